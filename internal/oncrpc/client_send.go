@@ -1,0 +1,122 @@
+package oncrpc
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"net"
+	"os"
+	"time"
+
+	"github.com/nearside/nearside/internal/xdr"
+)
+
+const maxCallHeader = markSize + 40 + maxAuthSize
+
+// send writes a call and arranges for its reply to go to replies. It fails only
+// if the server cannot have the whole record.
+func (c *Client) send(ctx context.Context, xid uint32, call Call, replies chan *buffer) error {
+	head := newBuffer(maxCallHeader + len(call.Args))
+	defer head.release()
+	head.bytes = append(c.appendCallHeader(head.bytes, xid, call), call.Args...)
+	padding := xdr.Padding(len(call.Payload))
+	sealRecord(head.bytes, len(call.Payload)+len(padding))
+	record := net.Buffers{head.bytes}
+	for _, part := range [][]byte{call.Payload, padding} {
+		if len(part) > 0 {
+			record = append(record, part)
+		}
+	}
+	size := int64(len(head.bytes) + len(call.Payload) + len(padding))
+
+	if err := c.begin(ctx, xid, size, replies); err != nil {
+		return fmt.Errorf("%w: %w", ErrNotSent, err)
+	}
+	written, err := c.writeUntil(ctx, &record)
+	switch {
+	case written == size:
+		<-c.turn
+		return nil
+	case ctx.Err() != nil && errors.Is(err, os.ErrDeadlineExceeded):
+		if c.finishLater(bytes.Join(record, nil)) {
+			return nil
+		}
+	default:
+		c.fail(fmt.Errorf("write to the server: %w", err))
+	}
+	<-c.turn
+	return fmt.Errorf("%w: %w", ErrNotSent, c.Err())
+}
+
+func (c *Client) appendCallHeader(b []byte, xid uint32, call Call) []byte {
+	for _, word := range [...]uint32{0, xid, typeCall, rpcVersion, call.Program, call.Version, call.Procedure} {
+		b = xdr.AppendUint32(b, word)
+	}
+	if call.Cred == nil {
+		return appendAuthNone(appendAuthNone(b))
+	}
+	return appendAuthNone(appendAuthSys(b, c.options.Machine, call.Cred))
+}
+
+// begin takes the turn to write and registers the call.
+func (c *Client) begin(ctx context.Context, xid uint32, size int64, replies chan *buffer) error {
+	if err := ctx.Err(); err != nil {
+		return err
+	}
+	select {
+	case c.turn <- struct{}{}:
+	case <-ctx.Done():
+		return ctx.Err()
+	case <-c.done:
+		return c.Err()
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		<-c.turn
+		return c.err
+	}
+	c.pending[xid] = replies
+	c.begun += size
+	if c.awaited == 0 {
+		c.awaited = c.begun
+	}
+	return nil
+}
+
+// writeUntil writes record until ctx ends, and leaves in it what is unwritten.
+func (c *Client) writeUntil(ctx context.Context, record *net.Buffers) (int64, error) {
+	interrupted := make(chan struct{})
+	stop := context.AfterFunc(ctx, func() {
+		_ = c.conn.SetWriteDeadline(time.Unix(1, 0))
+		close(interrupted)
+	})
+	written, err := record.WriteTo(c.conn)
+	c.bytesWritten.Add(written)
+	if !stop() {
+		<-interrupted
+		_ = c.conn.SetWriteDeadline(time.Time{})
+	}
+	return written, err
+}
+
+// finishLater writes the rest of a record whose caller has left, because half a
+// record would ruin the stream for the other calls. It then gives up the turn.
+// It reports false if the connection has ended.
+func (c *Client) finishLater(rest []byte) bool {
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	if c.err != nil {
+		return false
+	}
+	c.running.Go(func() {
+		written, err := c.conn.Write(rest)
+		c.bytesWritten.Add(int64(written))
+		if err != nil {
+			c.fail(fmt.Errorf("write to the server: %w", err))
+		}
+		<-c.turn
+	})
+	return true
+}

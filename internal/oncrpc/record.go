@@ -1,0 +1,75 @@
+package oncrpc
+
+import (
+	"bufio"
+	"encoding/binary"
+	"fmt"
+	"io"
+)
+
+const (
+	markSize     = 4
+	lastFragment = 1 << 31
+	// maxFragments lets a full record come in pieces of 1 KiB.
+	maxFragments = 2048
+)
+
+// sealRecord fills in the mark at the start of head, for a record of one
+// fragment that has tail more bytes after head.
+func sealRecord(head []byte, tail int) {
+	binary.BigEndian.PutUint32(head, lastFragment|uint32(len(head)-markSize+tail))
+}
+
+// recordError says that the peer broke the rules of record marking.
+type recordError string
+
+func (e recordError) Error() string { return string(e) }
+
+func readMark(r *bufio.Reader, room int) (size int, last bool, err error) {
+	peeked, err := r.Peek(markSize)
+	if err != nil {
+		return 0, false, err
+	}
+	mark := binary.BigEndian.Uint32(peeked)
+	size = int(mark &^ lastFragment)
+	if size > room {
+		return 0, false, recordError(fmt.Sprintf("an RPC fragment of %d bytes is over the limit of %d", size, room))
+	}
+	_, err = r.Discard(markSize)
+	return size, mark&lastFragment != 0, err
+}
+
+// readRecord reads one record of at most limit bytes. Once the record has
+// begun, it asks allocate for the one buffer that it needs.
+func readRecord(r *bufio.Reader, limit int, allocate func(size int) (*buffer, error)) (*buffer, error) {
+	size, last, err := readMark(r, limit)
+	if err != nil {
+		return nil, err
+	}
+	room := size
+	if !last {
+		room = limit
+	}
+	record, err := allocate(room)
+	if err != nil {
+		return nil, err
+	}
+	for range maxFragments {
+		start := len(record.bytes)
+		record.bytes = record.bytes[:start+size]
+		if _, err = io.ReadFull(r, record.bytes[start:]); err != nil {
+			break
+		}
+		if last {
+			return record, nil
+		}
+		if size, last, err = readMark(r, limit-len(record.bytes)); err != nil {
+			break
+		}
+	}
+	record.release()
+	if err == nil {
+		err = recordError(fmt.Sprintf("an RPC record has more than %d fragments", maxFragments))
+	}
+	return nil, err
+}

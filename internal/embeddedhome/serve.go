@@ -1,0 +1,117 @@
+// Package embeddedhome serves a local directory over NFSv3 with go-nfs, as a
+// home for the demo, tests and benchmarks. It needs no privileges.
+//
+// It is no place for real data: go-nfs checks no credentials and never syncs.
+// Its handles stand for paths and last only as long as one call of Serve.
+package embeddedhome
+
+import (
+	"context"
+	"fmt"
+	"net"
+	"sync"
+	"time"
+
+	nfs "github.com/willscott/go-nfs"
+)
+
+// drainTime bounds the wait for calls in progress. It is needed because go-nfs
+// abandons a connection without a word after a malformed record.
+const drainTime = 2 * time.Second
+
+// go-nfs has one logger for the process, and logs ordinary refusals as errors.
+var silenceLog = sync.OnceFunc(func() { nfs.Log.SetLevel(nfs.PanicLevel) })
+
+// Serve answers NFS and MOUNT on l, offering dir under any mount path. When ctx
+// ends it closes l and every connection, and returns nil.
+func Serve(ctx context.Context, l net.Listener, dir string) error {
+	silenceLog()
+	files, err := openFiles(dir)
+	if err != nil {
+		_ = l.Close()
+		return fmt.Errorf("open the embedded home: %w", err)
+	}
+	defer files.close()
+
+	serving, stop := context.WithCancel(ctx)
+	defer stop()
+	context.AfterFunc(serving, func() { _ = l.Close() })
+	tracked := &listener{Listener: l, serving: serving}
+	server := nfs.Server{Handler: newHandler(files), Context: serving}
+	err = server.Serve(tracked)
+	stop()
+	tracked.drain()
+	if ctx.Err() != nil {
+		return nil
+	}
+	return fmt.Errorf("serve the embedded home: %w", err)
+}
+
+// listener hands out connections that close when serving ends.
+type listener struct {
+	net.Listener
+	serving context.Context
+	ended   []chan struct{} // one for each live connection; only Serve's goroutine uses it
+}
+
+func (l *listener) Accept() (net.Conn, error) {
+	accepted, err := l.Listener.Accept()
+	if err != nil {
+		return nil, err
+	}
+	live := l.ended[:0]
+	for _, ended := range l.ended {
+		select {
+		case <-ended:
+		default:
+			live = append(live, ended)
+		}
+	}
+	ended := make(chan struct{})
+	l.ended = append(live, ended)
+	unwatch := context.AfterFunc(l.serving, func() { _ = accepted.Close() })
+	return &conn{Conn: accepted, end: sync.OnceFunc(func() {
+		unwatch()
+		_ = accepted.Close()
+		close(ended)
+	})}, nil
+}
+
+func (l *listener) drain() {
+	giveUp := time.After(drainTime)
+	for _, ended := range l.ended {
+		select {
+		case <-ended:
+		case <-giveUp:
+			return
+		}
+	}
+}
+
+// conn cleans up after go-nfs, which leaves a connection open once it is reset.
+type conn struct {
+	net.Conn
+	end func()
+}
+
+func (c *conn) Read(p []byte) (int, error) {
+	n, err := c.Conn.Read(p)
+	if err != nil {
+		c.end()
+	}
+	return n, err
+}
+
+// Write reports a failure through the next Read. Told here, go-nfs would block
+// for ever on its next reply.
+func (c *conn) Write(p []byte) (int, error) {
+	if _, err := c.Conn.Write(p); err != nil {
+		_ = c.Conn.Close()
+	}
+	return len(p), nil
+}
+
+func (c *conn) Close() error {
+	c.end()
+	return nil
+}

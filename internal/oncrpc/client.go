@@ -178,9 +178,8 @@ func (c *Client) await(ctx context.Context, xid uint32, replies chan *buffer) (*
 
 func (c *Client) receive() error {
 	reader := bufio.NewReaderSize(meteredReader{c.conn, &c.bytesRead}, 32<<10)
-	allocate := func(size int) (*buffer, error) { return newBuffer(size), nil }
 	for {
-		record, err := readRecord(reader, c.options.MaxReply, allocate)
+		record, err := readRecord(reader, c.options.MaxReply, newBuffer)
 		if err != nil {
 			return fmt.Errorf("read from the server: %w", err)
 		}

@@ -39,21 +39,21 @@ func readMark(r *bufio.Reader, room int) (size int, last bool, err error) {
 	return size, mark&lastFragment != 0, err
 }
 
-// readRecord reads one record of at most limit bytes. Once the record has
-// begun, it asks allocate for the one buffer that it needs.
-func readRecord(r *bufio.Reader, limit int, allocate func(size int) (*buffer, error)) (*buffer, error) {
+// readRecord reads one record of at most limit bytes. It asks allocate for the
+// one buffer that it needs, but not for a record that is merely announced.
+func readRecord(r *bufio.Reader, limit int, allocate func(size int) *buffer) (*buffer, error) {
 	size, last, err := readMark(r, limit)
 	if err != nil {
+		return nil, err
+	}
+	if _, err := r.Peek(min(size, r.Size()/2)); err != nil {
 		return nil, err
 	}
 	room := size
 	if !last {
 		room = limit
 	}
-	record, err := allocate(room)
-	if err != nil {
-		return nil, err
-	}
+	record := allocate(room)
 	for range maxFragments {
 		start := len(record.bytes)
 		record.bytes = record.bytes[:start+size]

@@ -45,7 +45,7 @@ type Dir struct {
 // Open locks the data directory at path and makes it private. It sets up a
 // missing or empty folder, and refuses one that holds something else.
 func Open(path string) (*Dir, error) {
-	if err := makeDir(path); err != nil {
+	if err := MakeDir(path); err != nil {
 		return nil, fmt.Errorf("create data_dir: %w", err)
 	}
 	lock, err := os.Open(path)
@@ -227,12 +227,12 @@ func (d *Dir) remove(name string) error {
 	return nil
 }
 
-// makeDir is os.MkdirAll whose new folders survive power loss.
-func makeDir(path string) error {
+// MakeDir is os.MkdirAll whose new folders survive power loss.
+func MakeDir(path string) error {
 	if _, err := os.Stat(path); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
-	if err := makeDir(filepath.Dir(path)); err != nil {
+	if err := MakeDir(filepath.Dir(path)); err != nil {
 		return err
 	}
 	if err := os.Mkdir(path, 0o755); err != nil && !errors.Is(err, fs.ErrExist) {

@@ -88,7 +88,7 @@ func request[T any](ctx context.Context, c *Client, method, name string, query u
 	if err != nil {
 		return result, fmt.Errorf("the node at %s did not answer: %w", c.address, errors.Unwrap(err))
 	}
-	defer response.Body.Close()
+	defer func() { _ = response.Body.Close() }()
 	body := json.NewDecoder(io.LimitReader(response.Body, maxAnswerBytes))
 	if response.StatusCode != http.StatusOK {
 		var refusal failure

@@ -74,7 +74,9 @@ func Serve(ctx context.Context, listener net.Listener, node Node, token string, 
 	if web.Shutdown(patience) != nil {
 		_ = web.Close() // only callers that send or read nothing are left
 	}
-	<-served
+	if err := <-served; !errors.Is(err, http.ErrServerClosed) {
+		return fmt.Errorf("serve the admin API: %w", err)
+	}
 	return nil
 }
 

@@ -133,7 +133,7 @@ func readFile(file string) ([]byte, error) {
 	if err != nil {
 		return nil, err
 	}
-	defer f.Close()
+	defer func() { _ = f.Close() }()
 	raw, err := io.ReadAll(io.LimitReader(f, maxFileSize+1))
 	if len(raw) > maxFileSize {
 		return nil, fmt.Errorf("%s is larger than %s, the most that a configuration may be", file, human.Size(maxFileSize))

@@ -188,6 +188,21 @@ func TestAnchorsAndSingleValues(t *testing.T) {
 	}
 }
 
+func TestAddressesNeedNoQuotes(t *testing.T) {
+	config := mustLoad(t, t.TempDir(), `listen: {nfs: [::]:2050}
+exports:
+  - path: /what?
+    home: [nfs://a/x?nfsport=1&mountport=2, nfs://[::1]/x?version=3, [2001:db8::1]:/x]
+    clients: [::1, 2001:db8::, ::/0]
+`)
+	export := config.Exports[0]
+	servers := []Server{{Host: "a", Path: "/x", NFSPort: 1, MountPort: 2}, {Host: "::1", Path: "/x"}, {Host: "2001:db8::1", Path: "/x"}}
+	if config.Listen.NFS != "[::]:2050" || export.Path != "/what?" || !slices.Equal(export.Home.Servers, servers) ||
+		!slices.Equal(export.Clients, networks("::1/128", "2001:db8::/128", "::/0")) {
+		t.Errorf("got %+v", config)
+	}
+}
+
 func TestMistakes(t *testing.T) {
 	home := func(text string) string { return "exports:\n  - path: /vms\n    home: " + text + "\n" }
 	for _, test := range []struct{ text, want string }{
@@ -204,8 +219,10 @@ func TestMistakes(t *testing.T) {
 		{minimal + "    home: filer:/b", "4: exports[0].home: the key is given twice, first on line 3"},
 		{minimal + "\tmode: read-only", "4: mode: the line is indented with a tab"},
 		{minimal + "   mode: read-only\nname: a\n", "4: mode: not valid YAML"},
+		{"```yaml\n" + minimal + "```\n", "remove the lines of backquotes"},
 		{"name:a\n" + minimal, `1: name: not valid YAML`},
-		{minimal + "listen:\n  nfs: [::]:2049\n", "put quotes around"},
+		{minimal + "    clients: *\n", "put quotes around"},
+		{"exports:\n  - path:/vms\n    home: filer:/vol\n", "2: path: not valid YAML"},
 		{minimal + "    clients: *lan\n", "4: clients: not valid YAML (unknown anchor"},
 		{minimal + "---\nname: a\n", "5: a second document"},
 		{minimal + "name:\n", "4: name: the value is missing"},
@@ -264,7 +281,7 @@ func TestMistakes(t *testing.T) {
 }
 
 func TestAllMistakesAtOnceInOrder(t *testing.T) {
-	_, err := loadIn(t, t.TempDir(), minimal+"    offline: wait\n    mode: x\nnmae: a\ncache_size: lots\n")
+	_, err := loadIn(t, t.TempDir(), minimal+"    offline: wait\n    mode: x\nnode: a\ncache_size: lots\n")
 	var mistakes *Mistakes
 	if !errors.As(err, &mistakes) {
 		t.Fatal(err)

@@ -123,11 +123,19 @@ func adviceOnRepeat(name string) string {
 	return ""
 }
 
-func adviceOnKey(name string, here section) string {
-	for _, other := range []section{topSection, listenSection, exportSection} {
-		if slices.Contains(other.keys, name) {
-			return fmt.Sprintf("%q belongs %s", name, other.place)
+// sectionOf returns the section that has a key, or nil.
+func sectionOf(name string) *section {
+	for _, s := range []*section{&topSection, &listenSection, &exportSection} {
+		if slices.Contains(s.keys, name) {
+			return s
 		}
+	}
+	return nil
+}
+
+func adviceOnKey(name string, here section) string {
+	if other := sectionOf(name); other != nil {
+		return fmt.Sprintf("%q belongs %s", name, other.place)
 	}
 	best, likely := nearest(name, here.keys)
 	if likely {
@@ -187,7 +195,7 @@ func scalarText(node *yaml.Node) (string, error) {
 	first, _ := utf8.DecodeRuneInString(text)
 	switch {
 	case node.Kind == yaml.SequenceNode:
-		return "", errors.New("expected one value, not a list; put quotes around a value that starts with [")
+		return "", errors.New("expected one value, not a list")
 	case node.Kind == yaml.MappingNode:
 		return "", errors.New("expected one value, not keys; put quotes around a value that ends with a colon or has a space after one")
 	case !strings.HasPrefix(node.ShortTag(), "!!"):

@@ -96,10 +96,11 @@ func (r *reader) tidy(lines []string) bool {
 
 // parseDocuments returns the first two documents that are not empty.
 func parseDocuments(lines []string) (first, second *yaml.Node, err error) {
-	decoder := yaml.NewDecoder(strings.NewReader(strings.Join(lines, "\n")))
+	decoder := yaml.NewDecoder(strings.NewReader(maskAddresses(strings.Join(lines, "\n"))))
 	for second == nil {
 		var document yaml.Node
 		err := decoder.Decode(&document)
+		unmaskAddresses(&document)
 		switch {
 		case errors.Is(err, io.EOF):
 			return first, nil, nil
@@ -116,12 +117,12 @@ func parseDocuments(lines []string) (first, second *yaml.Node, err error) {
 }
 
 var (
-	syntaxError   = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
-	leadingKey    = regexp.MustCompile(`^[\s-]*([\w-]+)\s*[:=]`)
-	needsQuotes   = regexp.MustCompile(`[\s,\[](\[[0-9a-fA-F:.]*\]:|\*(\s|$|[.,:\]])|::)`)
-	colonNoSpace  = regexp.MustCompile(`^[\s-]*[\w-]+(:\S|\s*=)`)
-	colonInValue  = regexp.MustCompile(`^[\s-]*[\w-]+:\s+[^\s#"'{]+:(\s|$)`)
-	unclosedQuote = regexp.MustCompile(`^[^"'#]*("[^"]*|'[^']*)$`)
+	syntaxError    = regexp.MustCompile(`^yaml: (?:line (\d+): )?`)
+	leadingKey     = regexp.MustCompile(`^[\s-]*([\w-]+)\s*[:=]`)
+	startsWithStar = regexp.MustCompile(`[\s,\[]\*(\s|$|[.,:\]])`)
+	colonNoSpace   = regexp.MustCompile(`^[\s-]*[\w-]+(:\S|\s*=)`)
+	colonInValue   = regexp.MustCompile(`^[\s-]*[\w-]+:\s+[^\s#"'{]+:(\s|$)`)
+	unclosedQuote  = regexp.MustCompile(`^[^"'#]*("[^"]*|'[^']*)$`)
 )
 
 // maxSyntaxSearch bounds the lines that are searched for a syntax error.
@@ -145,17 +146,23 @@ func (r *reader) noteSyntaxError(err error, lines []string) {
 			}
 		}
 	}
+	// "key:value" is a valid text, so the parser stumbles only on the next line.
+	if line > 1 && colonNoSpace.MatchString(lines[line-2]) && sectionOf(keyOn(lines[line-2])) != nil {
+		line--
+	}
 	r.mistakes.add(line, keyOn(lines[line-1]), fmt.Sprintf("not valid YAML (%s); %s", cause, syntaxAdvice(lines[line-1])))
 }
 
 func syntaxAdvice(line string) string {
 	switch {
+	case strings.HasPrefix(strings.TrimSpace(line), "```"):
+		return "remove the lines of backquotes, which are Markdown's"
 	case colonNoSpace.MatchString(line):
 		return `write "key: value", with a colon and a space`
 	case unclosedQuote.MatchString(line):
 		return "close the quotes"
-	case needsQuotes.MatchString(line):
-		return "put quotes around a value that starts with [, * or a colon"
+	case startsWithStar.MatchString(line):
+		return "put quotes around a value that starts with *"
 	case colonInValue.MatchString(line):
 		return "a value may not have a space after a colon unless it is in quotes"
 	default:

@@ -111,7 +111,7 @@ func isHeld(path string) (bool, error) {
 	case err != nil:
 		return false, fmt.Errorf("open data_dir: %w", err)
 	}
-	defer dir.Close()
+	defer func() { _ = dir.Close() }()
 	switch err := syscall.Flock(int(dir.Fd()), syscall.LOCK_SH|syscall.LOCK_NB); {
 	case errors.Is(err, syscall.EWOULDBLOCK):
 		return true, nil

@@ -87,7 +87,11 @@ func (f *File) forget(e *edit, lost tally) {
 		}
 	}
 	f.removeSegments(segmentsFrom(e.Start))
-	if tail := span(roundUp(e.Start, blockSize), roundUp(e.Start, segmentSize)); tail.Len() > 0 {
+	tail := span(roundDown(e.Start, blockSize), roundUp(e.Start, segmentSize))
+	if edge := f.chunks[e.chunkIndex()]; edge != nil && edge.present.has(blockNumber(e.Start)) {
+		tail.Start += blockSize
+	}
+	if tail.Len() > 0 {
 		f.store.noteLeak(f.store.segments.punch(f.key, tail))
 	}
 	f.apply(e)

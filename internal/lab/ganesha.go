@@ -31,7 +31,7 @@ type GaneshaOptions struct {
 // are for one goroutine at a time.
 type Ganesha struct {
 	GaneshaOptions
-	NFSPort, MountPort int
+	Endpoint
 
 	process *process
 	readyAt time.Time
@@ -39,7 +39,7 @@ type Ganesha struct {
 
 // StartGanesha returns once the server answers. The caller must Stop it.
 func StartGanesha(options GaneshaOptions) (*Ganesha, error) {
-	g := &Ganesha{GaneshaOptions: options, NFSPort: FreePort(), MountPort: FreePort()}
+	g := &Ganesha{GaneshaOptions: options, Endpoint: Endpoint{Host, FreePort(), FreePort(), GaneshaExport}}
 	if err := g.Restart(); err != nil {
 		return nil, err
 	}
@@ -75,12 +75,6 @@ func DiskDir(t testing.TB) string {
 	}
 	return dir
 }
-
-// NFSAddress returns the host and port of the NFS service.
-func (g *Ganesha) NFSAddress() string { return address(Host, g.NFSPort) }
-
-// MountAddress returns the host and port of the MOUNT service.
-func (g *Ganesha) MountAddress() string { return address(Host, g.MountPort) }
 
 // Stop kills the server, as a crash would. It may be stopped already.
 func (g *Ganesha) Stop() {

@@ -56,10 +56,7 @@ func RunGuest(t testing.TB, script string) string {
 }
 
 // KernelServer is Linux's own NFS server, in a guest. Its portmapper answers.
-type KernelServer struct {
-	Host               string
-	NFSPort, MountPort int
-}
+type KernelServer struct{ Endpoint }
 
 // NewKernelServer serves a copy of dir, on a 1 GiB disk, until the test ends.
 // Its files can be seen only through NFS.
@@ -72,15 +69,9 @@ func NewKernelServer(t testing.TB, dir string) *KernelServer {
 		t.Fatal(err)
 	}
 	t.Cleanup(func() { p.signal(syscall.SIGKILL) })
-	k := &KernelServer{Host: "127.2.0." + id, NFSPort: 2049, MountPort: 20048}
+	k := &KernelServer{Endpoint{Host: "127.2.0." + id, NFSPort: 2049, MountPort: 20048, Export: KernelExport}}
 	if err := p.await(func() error { return ping(k.MountAddress(), mountProgram) }); err != nil { // it starts last
 		t.Fatal(err)
 	}
 	return k
 }
-
-// NFSAddress returns the host and port of the NFS service.
-func (k *KernelServer) NFSAddress() string { return address(k.Host, k.NFSPort) }
-
-// MountAddress returns the host and port of the MOUNT service.
-func (k *KernelServer) MountAddress() string { return address(k.Host, k.MountPort) }

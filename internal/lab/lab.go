@@ -9,7 +9,7 @@
 //
 //	home := lab.NewGanesha(t, lab.GaneshaOptions{}) // home.Dir is served as lab.GaneshaExport
 //	kernel := lab.NewKernelServer(t, dir)           // a copy of dir is served as lab.KernelExport
-//	output := lab.RunGuest(t, "mount -o nolock,port=N,mountport=N "+lab.Host+":/x /mnt; ls /mnt")
+//	output := lab.RunGuest(t, home.MountCommand()+"; ls /mnt")
 //
 // Each of these skips the test where the lab cannot run, or fails it if CI is
 // set. The package's other tests run for any user.
@@ -30,12 +30,12 @@ import (
 // which they cannot do at 127.0.0.1.
 const Host = "127.1.0.1"
 
-// notIsolated is why Main could not enter the private network.
-var notIsolated = errors.New("TestMain does not call lab.Main")
+// errNotIsolated is why Main could not enter the private network.
+var errNotIsolated = errors.New("TestMain does not call lab.Main")
 
 // Main runs a package's tests, inside the private network if it can be had.
 func Main(m *testing.M) {
-	notIsolated = Isolate()
+	errNotIsolated = Isolate()
 	m.Run()
 }
 

@@ -41,8 +41,7 @@ func TestGaneshaIsAsStrictAsAsked(t *testing.T) {
 		t.Error("port 111 is taken")
 	}
 	upload := func(name string, uid uint32) error {
-		url := fmt.Sprintf("nfs://%s%s/%s?nfsport=%d&mountport=%d", Host, GaneshaExport, name, g.NFSPort, g.MountPort)
-		cmd := exec.Command("nfs-cp", "/etc/passwd", url)
+		cmd := exec.Command("nfs-cp", "/etc/passwd", g.URL("/"+name))
 		cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: uid}}
 		return cmd.Run()
 	}

@@ -18,7 +18,7 @@ var (
 		if isolated() {
 			return nil
 		}
-		return []string{fmt.Sprintf("a private network (%v)", notIsolated)}
+		return []string{fmt.Sprintf("a private network (%v)", errNotIsolated)}
 	}
 	NeedGanesha = all(NeedNetwork, Program("ganesha.nfsd", "nfs-ganesha"), Program("rpcbind", "rpcbind"),
 		file("/usr/lib/*/ganesha/libfsalvfs.so", "nfs-ganesha-vfs"))

@@ -95,7 +95,7 @@ func TestLinuxWorksOnAGoNFSHome(t *testing.T) {
 	lab.Require(t, needWorkloads...)
 	t.Parallel()
 	dir := lab.DiskDir(t)
-	src := newSource(t, sourceOptions{dirs: 2, filesPerDir: 5, owners: severalOwners, plain: true})
+	src := newSource(t, sourceOptions{dirs: 2, filesPerDir: 5, owners: severalOwners, noHardLinks: true})
 	s := newSite(t, serveGoNFS(t, dir), usual)
 
 	work(t, s.Endpoint, src, 2)

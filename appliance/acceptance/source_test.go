@@ -25,9 +25,8 @@ func noise(seed uint64, size int) []byte {
 type sourceOptions struct {
 	dirs, filesPerDir int
 	// owners are used in turn, as both user and group.
-	owners []int
-	// plain leaves out hard links and the FIFO.
-	plain bool
+	owners      []int
+	noHardLinks bool
 }
 
 // source is a tree with the awkward things that real ones have, and its tarball.
@@ -61,10 +60,10 @@ func newSource(t *testing.T, o sourceOptions) source {
 	check(t, os.Mkdir(in("vacant"), 0o700))
 	check(t, os.Symlink("large", in("near")))
 	check(t, os.Symlink("../nowhere/\xff", in("pkg0/dangling")))
-	if !o.plain {
+	check(t, syscall.Mkfifo(in("pipe"), 0o640))
+	if !o.noHardLinks {
 		check(t, os.Link(in("large"), in("pkg0/large again")))
 		check(t, os.Link(in("large"), in("sealed/large once more")))
-		check(t, syscall.Mkfifo(in("pipe"), 0o640))
 	}
 
 	turn := 0

@@ -18,6 +18,9 @@ type extent struct {
 	fill         byte
 }
 
+// qemuURL names no port: QEMU takes none, and asks the portmapper.
+func (s *site) qemuURL(name string) string { return "nfs://" + s.Host + s.Export + "/" + name }
+
 // qemuIO writes or, checking their bytes, reads the extents of a disk.
 func qemuIO(t *testing.T, format, disk, verb string, extents ...extent) {
 	t.Helper()
@@ -36,7 +39,7 @@ func TestQEMUUsesAQcow2Disk(t *testing.T) {
 	t.Parallel()
 	home := lab.NewGanesha(t, lab.GaneshaOptions{})
 	s := newSite(t, home.Endpoint, usual)
-	disk, atHome := s.URL("/vm.qcow2"), filepath.Join(home.Dir, "vm.qcow2")
+	disk, atHome := s.qemuURL("vm.qcow2"), filepath.Join(home.Dir, "vm.qcow2")
 	first := []extent{{0, 4 << 20, 1}, {1<<30 + 512, 512, 2}, {7 << 30, 3<<20 + 1536, 3}}
 	later := []extent{{1 << 20, 4096, 4}, {5 << 30, 1 << 20, 5}}
 	final := append([]extent{{0, 1 << 20, 1}, {1<<20 + 4096, 1 << 20, 1}, {2 << 30, 1 << 20, 0}, first[1], first[2]}, later...)
@@ -58,7 +61,7 @@ func TestQEMUUsesAQcow2Disk(t *testing.T) {
 	qemuIO(t, "qcow2", atHome, "read", final...)
 
 	// Another edge, with nothing cached, finds the same disk.
-	run(t, "", "qemu-img", "compare", newSite(t, home.Endpoint, usual).URL("/vm.qcow2"), atHome)
+	run(t, "", "qemu-img", "compare", newSite(t, home.Endpoint, usual).qemuURL("vm.qcow2"), atHome)
 }
 
 var thinExtents = []extent{{0, 512, 1}, {40<<30 + 1024, 512, 2}, {thinSize - 512, 512, 3}}
@@ -73,7 +76,7 @@ func TestReadingAThinDiskFetchesLittle(t *testing.T) {
 	qemuIO(t, "raw", filepath.Join(home.Dir, "thin.img"), "write", thinExtents...)
 	s := newSite(t, home.Endpoint, usual)
 
-	qemuIO(t, "raw", s.URL("/thin.img"), "read", append(thinExtents, thinHole)...)
+	qemuIO(t, "raw", s.qemuURL("thin.img"), "read", append(thinExtents, thinHole)...)
 	// Any read-ahead has until the count stands still.
 	var fetched int64
 	stillFor := 0
@@ -85,8 +88,8 @@ func TestReadingAThinDiskFetchesLittle(t *testing.T) {
 		fetched = now
 		return stillFor == 20 || fetched >= 8<<20
 	})
-	if t.Logf("fetched %d bytes", fetched); fetched >= 8<<20 {
-		t.Error("want under 8 MiB")
+	if t.Logf("fetched %d bytes", fetched); fetched == 0 || fetched >= 8<<20 {
+		t.Error("want some, but under 8 MiB")
 	}
 }
 
@@ -95,7 +98,7 @@ func TestAThinDiskStaysThin(t *testing.T) {
 	t.Parallel()
 	home := lab.NewGanesha(t, lab.GaneshaOptions{})
 	s := newSite(t, home.Endpoint, usual)
-	disk, atHome := s.URL("/thin.img"), filepath.Join(home.Dir, "thin.img")
+	disk, atHome := s.qemuURL("thin.img"), filepath.Join(home.Dir, "thin.img")
 
 	run(t, "", "qemu-img", "create", "-f", "raw", disk, fmt.Sprint(thinSize))
 	qemuIO(t, "raw", disk, "write", thinExtents...)

@@ -156,9 +156,7 @@ func TestLinuxFindsTheExportThroughThePortmapper(t *testing.T) {
 	t.Parallel()
 	home := lab.NewGanesha(t, lab.GaneshaOptions{})
 	check(t, os.WriteFile(filepath.Join(home.Dir, "greeting"), []byte("hello from home\n"), 0o644))
-	options := usual
-	options.StandardPorts = true
-	s := newSite(t, home.Endpoint, options)
+	s := newSite(t, home.Endpoint, usual)
 
 	output := lab.RunGuest(t, fmt.Sprintf(`
 		showmount --exports --no-headers %[1]s | sed 's/^/exported: /'

@@ -9,6 +9,7 @@ import (
 	"os/exec"
 	"path/filepath"
 	"strings"
+	"sync/atomic"
 	"syscall"
 	"time"
 )
@@ -43,13 +44,11 @@ type ApplianceOptions struct {
 	Home                 string
 	CacheSize            int64
 	ValidityLag, SyncLag time.Duration
-	// StandardPorts serves NFS on 2049 and the portmapper on 111. Otherwise NFS
-	// has a free port and the portmapper is off.
-	StandardPorts bool
 }
 
-// Appliance is a real nearside process, serving at Host. Restart, Kill and Stop
-// are for one goroutine at a time.
+// Appliance is a real nearside process, with an address of its own so that it
+// can use the standard ports. Restart, Kill and Stop are for one goroutine at a
+// time.
 type Appliance struct {
 	Endpoint
 
@@ -71,15 +70,14 @@ exports:
     root_squash: false
 `
 
+var appliancesStarted atomic.Int32
+
 // StartAppliance returns once the appliance answers. The caller must Stop or
 // Kill it.
 func StartAppliance(o ApplianceOptions) (*Appliance, error) {
-	port, portmap := FreePort(), "off"
-	if o.StandardPorts {
-		port, portmap = 2049, address(Host, 111)
-	}
-	a := &Appliance{Endpoint: Endpoint{Host, port, port, ApplianceExport}, program: o.Program, config: filepath.Join(o.Dir, "appliance.yaml")}
-	config := fmt.Appendf(nil, applianceConfig, o.CacheSize>>10, a.NFSAddress(), portmap, address("127.0.0.1", FreePort()),
+	host := fmt.Sprintf("127.1.1.%d", 1+appliancesStarted.Add(1)%250)
+	a := &Appliance{Endpoint: Endpoint{host, 2049, 2049, ApplianceExport}, program: o.Program, config: filepath.Join(o.Dir, "appliance.yaml")}
+	config := fmt.Appendf(nil, applianceConfig, o.CacheSize>>10, a.NFSAddress(), address(host, 111), address("127.0.0.1", FreePort()),
 		ApplianceExport, o.Home, o.ValidityLag.Seconds(), o.SyncLag.Seconds())
 	if err := os.WriteFile(a.config, config, 0o644); err != nil {
 		return nil, err

@@ -7,7 +7,9 @@ package embeddedhome
 
 import (
 	"context"
+	"encoding/binary"
 	"fmt"
+	"io"
 	"net"
 	"sync"
 	"time"
@@ -91,15 +93,26 @@ func (l *listener) drain() {
 // conn cleans up after go-nfs, which leaves a connection open once it is reset.
 type conn struct {
 	net.Conn
-	end func()
+	end    func()
+	unread int // of the current record
 }
 
-func (c *conn) Read(p []byte) (int, error) {
-	n, err := c.Conn.Read(p)
+// Read gives out a record's mark alone, and then as much of that record as fits.
+// go-nfs takes a handle with a single Read, and so garbles one that arrives in
+// two pieces.
+func (c *conn) Read(p []byte) (n int, err error) {
+	const markSize, lastFragment = 4, 1 << 31
+	if c.unread > 0 {
+		n, err = io.ReadFull(c.Conn, p[:min(len(p), c.unread)])
+		c.unread -= n
+	} else if n, err = io.ReadFull(c.Conn, p[:markSize]); err == nil { // p is a whole bufio buffer
+		c.unread = int(binary.BigEndian.Uint32(p) &^ lastFragment)
+	}
 	if err != nil {
 		c.end()
+		return 0, err
 	}
-	return n, err
+	return n, nil
 }
 
 // Write reports a failure through the next Read. Told here, go-nfs would block

@@ -21,7 +21,7 @@ import (
 
 type handle = []byte
 
-// client makes NFSv3 calls as root. It encodes with go-nfs-client, so that it
+// client makes NFSv3 calls. It encodes with go-nfs-client, so that it
 // shares no mistake with the server. That library's own calls will not do: they
 // cache, repeat themselves unasked, and lack LINK and unstable writes.
 type client struct {
@@ -29,6 +29,7 @@ type client struct {
 	address string
 	rpc     *oncrpc.Client
 	root    handle
+	who     fsys.Cred // root at first
 }
 
 func mount(t *testing.T, e lab.Endpoint) *client {
@@ -61,7 +62,7 @@ func (c *client) call(program, procedure uint32, args []any, results ...any) err
 	}
 	ctx, cancel := context.WithTimeout(context.Background(), patience)
 	defer cancel()
-	call := oncrpc.Call{Program: program, Version: 3, Procedure: procedure, Cred: &fsys.Cred{}, Args: encoded.Bytes()}
+	call := oncrpc.Call{Program: program, Version: 3, Procedure: procedure, Cred: &c.who, Args: encoded.Bytes()}
 	for {
 		var status nfs3wire.Status
 		var malformed error
@@ -196,10 +197,15 @@ type entryList struct {
 func (c *client) list(dir handle) ([]nfs.EntryPlus, error) {
 	var entries []nfs.EntryPlus
 	var cookie, verifier uint64
-	for eof := false; !eof; {
+	for eof, size := false, uint32(1024); !eof; {
 		page := new(entryList)
-		args := []any{dir, cookie, verifier, uint32(2048), uint32(2048)}
-		if err := c.nfs(nfs3wire.ProcReadDirPlus, args, new(nfs.PostOpAttr), &verifier, page, &eof); err != nil {
+		args := []any{dir, cookie, verifier, size, size}
+		err := c.nfs(nfs3wire.ProcReadDirPlus, args, new(nfs.PostOpAttr), &verifier, page, &eof)
+		if hasStatus(err, nfs3wire.StatusTooSmall) && size < 4096 { // the least that go-nfs takes
+			size = 4096
+			continue
+		}
+		if err != nil {
 			return nil, err
 		}
 		if !page.More && !eof {

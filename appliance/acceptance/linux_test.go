@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	"github.com/nearside/nearside/internal/embeddedhome"
+	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/lab"
 )
 
@@ -87,21 +88,21 @@ func TestLinuxWorksOnAKernelHome(t *testing.T) {
 
 	work(t, s.Endpoint, src, 2)
 	edge := s.flushAndView()
-	requireSame(t, "the edge against the tarball", edge.under("src"), src.tree)
-	requireSame(t, "home against the edge", mount(t, home.Endpoint).tree(), edge)
+	requireIdentical(t, "the edge against the tarball", edge.under("src"), src.tree)
+	requireIdentical(t, "home against the edge", mount(t, home.Endpoint).tree(), edge)
 }
 
 func TestLinuxWorksOnAGoNFSHome(t *testing.T) {
 	lab.Require(t, needWorkloads...)
 	t.Parallel()
 	dir := lab.DiskDir(t)
-	src := newSource(t, sourceOptions{dirs: 2, filesPerDir: 5, owners: severalOwners, noHardLinks: true})
+	src := newSource(t, sourceOptions{dirs: 2, filesPerDir: 5, owners: severalOwners, forGoNFS: true})
 	s := newSite(t, serveGoNFS(t, dir), usual)
 
 	work(t, s.Endpoint, src, 2)
 	edge := s.flushAndView()
-	requireSame(t, "the edge against the tarball", edge.under("src"), src.tree)
-	requireSame(t, "home against the edge", localTree(t, dir), edge)
+	requireIdentical(t, "the edge against the tarball", edge.under("src"), src.tree)
+	requireIdentical(t, "home against the edge", localTree(t, dir), edge)
 	checkWork(t, dir, 2)
 }
 
@@ -143,7 +144,10 @@ func TestHomeThatSquashesRootAndDemandsAReservedPort(t *testing.T) {
 	if !strings.Contains(output, "for the owner only") {
 		t.Errorf("the owner's file read as %q", output)
 	}
-	edge := s.flushAndView()
+	owner := mount(t, s.Endpoint)
+	owner.who = fsys.Cred{UID: user, GID: user}
+	edge := owner.tree()
+	s.flush()
 	requireSame(t, "the edge against the tarball", edge.under("own/src"), src.tree)
 	requireSame(t, "home against the edge", localTree(t, home.Dir), edge)
 	if f := edge["own/readonly"]; f.Mode != 0o444 || f.UID != user || f.Content != digest([]byte("born read-only\n")) {

@@ -25,8 +25,9 @@ func noise(seed uint64, size int) []byte {
 type sourceOptions struct {
 	dirs, filesPerDir int
 	// owners are used in turn, as both user and group.
-	owners      []int
-	noHardLinks bool
+	owners []int
+	// forGoNFS leaves out hard links and the sticky bit, which go-nfs cannot store.
+	forGoNFS bool
 }
 
 // source is a tree with the awkward things that real ones have, and its tarball.
@@ -61,7 +62,8 @@ func newSource(t *testing.T, o sourceOptions) source {
 	check(t, os.Symlink("large", in("near")))
 	check(t, os.Symlink("../nowhere/\xff", in("pkg0/dangling")))
 	check(t, syscall.Mkfifo(in("pipe"), 0o640))
-	if !o.noHardLinks {
+	if !o.forGoNFS {
+		check(t, os.Chmod(in("vacant"), 0o777|fs.ModeSticky))
 		check(t, os.Link(in("large"), in("pkg0/large again")))
 		check(t, os.Link(in("large"), in("sealed/large once more")))
 	}
@@ -77,7 +79,6 @@ func newSource(t *testing.T, o sourceOptions) source {
 	}))
 	check(t, os.Chmod(in("sealed/inner"), 0o500))
 	check(t, os.Chmod(in("sealed"), 0o555))
-	check(t, os.Chmod(in("vacant"), 0o777|fs.ModeSticky))
 
 	run(t, work, "tar", "--create", "--format=posix", "--numeric-owner", "--file=src.tar", "src")
 	return source{tarball: filepath.Join(work, "src.tar"), tree: localTree(t, top)}

@@ -165,7 +165,18 @@ func (tr tree) described() map[string]string {
 	return words
 }
 
+// requireSame overlooks the mtimes of symlinks, which Ganesha cannot set.
 func requireSame(t *testing.T, what string, got, want tree) {
+	t.Helper()
+	overlook := func(f *facts) {
+		if f.Kind == nfs.NF3Lnk {
+			f.MTime = 0
+		}
+	}
+	requireIdentical(t, what, got.edited(overlook), want.edited(overlook))
+}
+
+func requireIdentical(t *testing.T, what string, got, want tree) {
 	t.Helper()
 	gotWords, wantWords := got.described(), want.described()
 	either := maps.Clone(got)

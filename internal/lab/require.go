@@ -23,7 +23,7 @@ var (
 	NeedGanesha = all(NeedNetwork, Program("ganesha.nfsd", "nfs-ganesha"), Program("rpcbind", "rpcbind"),
 		file("/usr/lib/*/ganesha/libfsalvfs.so", "nfs-ganesha-vfs"))
 	NeedGuest = all(NeedNetwork, Program("linux.uml", "user-mode-linux"), Program("mount.nfs", "nfs-common"),
-		Program("modprobe", "kmod"), Program("busybox", "busybox-static"), file("/dev/net/tun", ""))
+		Program("modprobe", "kmod"), Program("cc", "gcc"), Program("busybox", "busybox-static"), file("/dev/net/tun", ""))
 	NeedKernelServer = all(NeedGuest, Program("rpc.nfsd", "nfs-kernel-server"), Program("mkfs.ext4", "e2fsprogs"))
 	// NeedLibnfs is what compiling a C program against libnfs takes.
 	NeedLibnfs = all(Program("cc", "gcc"), file("/usr/include/nfsc/libnfs.h", "libnfs-dev"))

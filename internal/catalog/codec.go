@@ -151,7 +151,6 @@ func (e *Export) fields(c *codec) {
 	list(c, &e.HomeNames, text)
 	flag(c, &e.AnyRoot)
 	flag(c, &e.Paused)
-	number(c, &e.LastMove)
 }
 
 func (n *Inode) fields(c *codec) {

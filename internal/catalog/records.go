@@ -29,8 +29,6 @@ type Export struct {
 	// believed: none was seen yet, or the admin confirmed a change of home.
 	AnyRoot bool
 	Paused  bool
-	// LastMove is when a directory was last renamed at home on our behalf.
-	LastMove Index
 }
 
 // Inode is a file as the edge sees it. While updates to a regular file's data

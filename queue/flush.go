@@ -1,0 +1,129 @@
+package queue
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"github.com/nearside/nearside/internal/catalog"
+	"github.com/nearside/nearside/internal/fsys"
+)
+
+// ErrHeld says that a flush cannot end, because of an update that home refused
+// or that clashes with a change there.
+var ErrHeld = errors.New("an update is held")
+
+// flush is one caller's wait. The schedule's mutex guards it.
+type flush struct {
+	upTo    catalog.Seq
+	file    fsys.FileID
+	parents []fsys.FileID
+	left    map[catalog.Seq]struct{}
+	done    chan struct{}
+}
+
+func (f *flush) covers(j *job) bool {
+	return j.ticket <= f.upTo && (j.object == f.file || slices.Contains(j.above, f.file) ||
+		j.op == catalog.OpRename && slices.Contains(f.parents, j.object))
+}
+
+func (f *flush) drop(seq catalog.Seq) {
+	if _, waited := f.left[seq]; waited {
+		if delete(f.left, seq); len(f.left) == 0 {
+			select {
+			case f.done <- struct{}{}:
+			default:
+			}
+		}
+	}
+}
+
+// Flush returns nil once home has all that is queued now for file and what is
+// below it, and the renames of its parents. It tries held updates again, sends
+// all that it can, and waits through an outage.
+func (q *Queue) Flush(ctx context.Context, file fsys.FileID, parents []fsys.FileID) error {
+	f := &flush{file: file, parents: parents, left: map[catalog.Seq]struct{}{}, done: make(chan struct{}, 1)}
+	q.schedule.beginFlush(f)
+	defer q.schedule.endFlush(f)
+	ticker := time.NewTicker(200 * time.Millisecond)
+	defer ticker.Stop()
+	for {
+		left, obstacle := q.schedule.progress(f)
+		if left == 0 {
+			return nil
+		}
+		if u, err := q.catalog.Update(obstacle); err == nil && u != nil {
+			return fmt.Errorf("%w: %s %q: %s", ErrHeld, u.Op, q.PathOf(u), u.Hold.Cause)
+		}
+		select {
+		case <-f.done:
+		case <-ticker.C:
+		case <-ctx.Done():
+			return ctx.Err()
+		}
+	}
+}
+
+func (s *schedule) beginFlush(f *flush) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	defer s.signal()
+	for seq := range s.jobs {
+		f.upTo = max(f.upTo, seq)
+	}
+	for _, j := range s.jobs {
+		s.include(f, j)
+	}
+	for j, ok := s.rests.Min(); ok && len(f.left) > 0; j, ok = s.rests.Min() {
+		s.makeReady(j)
+	}
+	s.flushes[f] = struct{}{}
+}
+
+func (s *schedule) endFlush(f *flush) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	delete(s.flushes, f)
+}
+
+func (s *schedule) include(f *flush, j *job) {
+	if f.covers(j) {
+		f.left[j.seq] = struct{}{}
+		s.upgrade(j)
+	}
+}
+
+// progress counts what f waits for. If all of that is stuck, it also names a
+// held update that is to blame.
+func (s *schedule) progress(f *flush) (left int, obstacle catalog.Seq) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	var stuck []catalog.Seq
+	for seq := range s.held {
+		if s.jobs[seq].state == resting {
+			stuck = append(stuck, seq)
+		}
+	}
+	slices.Sort(stuck)
+	behind := s.tokens.Behind(stuck)
+	var oldest catalog.Seq
+	for seq := range f.left {
+		if !behind[seq] {
+			return len(f.left), 0
+		}
+		if oldest == 0 || seq < oldest {
+			oldest = seq
+		}
+	}
+	if _, found := slices.BinarySearch(stuck, oldest); found {
+		return len(f.left), oldest
+	}
+	for _, seq := range stuck {
+		if s.tokens.Behind([]catalog.Seq{seq})[oldest] {
+			return len(f.left), seq
+		}
+	}
+	return len(f.left), 0
+}

@@ -1,0 +1,209 @@
+package queue
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+
+	"github.com/nearside/nearside/internal/catalog"
+	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/remote"
+)
+
+// errAgain ends a replay that met something passing.
+var errAgain = errors.New("try again")
+
+// attempt is one replay of one update.
+type attempt struct {
+	session
+	update catalog.Update
+	// doubt says that an earlier attempt may have run at home, its reply lost.
+	doubt bool
+	// results are recorded in the transaction that finishes the update.
+	results []func(*catalog.Tx)
+}
+
+func (q *Queue) replay(ctx context.Context, seq catalog.Seq) outcome {
+	a, err := q.begin(seq)
+	if err != nil {
+		return failed
+	}
+	if a == nil {
+		return replayed // it was cancelled
+	}
+	if a.update.Op == catalog.OpRename && a.update.Kind == fsys.Directory {
+		q.moving.Add(1)
+		defer func() {
+			q.lastMove.Store(uint64(q.catalog.Index() + 1))
+			q.moving.Add(-1)
+		}()
+	}
+	err = q.link.Do(ctx, func(ctx context.Context, home remote.Home) error {
+		a.session = session{q, ctx, home, a.update.Who}
+		return a.run()
+	})
+	switch {
+	case err == nil && q.catalog.Do(a.finish) == nil:
+		if a.update.Hold != (catalog.Hold{}) {
+			q.logger.Info("a held update reached home", "op", a.update.Op, "path", q.PathOf(&a.update))
+		}
+		return replayed
+	case unknownOutcome(err):
+		return cutOff
+	case err == nil || errors.Is(err, errAgain) || errors.Is(err, fsys.ErrBusy):
+	case a.doubt || refused(err) || errors.As(err, new(clash)): // a mere failure gets a second try first
+		q.hold(a, err)
+	}
+	return failed
+}
+
+func unknownOutcome(err error) bool {
+	return errors.Is(err, remote.ErrUnreachable) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
+}
+
+// begin durably notes that an update may run at home from now on.
+func (q *Queue) begin(seq catalog.Seq) (a *attempt, err error) {
+	err = q.catalog.Do(func(tx *catalog.Tx) error {
+		a = nil
+		u := tx.Update(seq)
+		if u == nil {
+			return nil
+		}
+		a = &attempt{update: *u, doubt: u.Attempted}
+		u.Attempted = true
+		object := tx.Inode(u.Object)
+		if object.Queued.OpenData == seq {
+			object.Queued.OpenData = 0
+		}
+		if at, ok := newName(u); ok {
+			object.Home.AddPlace(at)
+		}
+		return nil
+	})
+	return a, err
+}
+
+// newName is the name that u gives to a file that home already has.
+func newName(u *catalog.Update) (catalog.Place, bool) {
+	if u.Op == catalog.OpRename {
+		return u.To, true
+	}
+	return u.At, u.Op == catalog.OpLink
+}
+
+// run replays the update as the user who made it, so that home has the last
+// word on permission and files arrive with their owner.
+func (a *attempt) run() error {
+	object, err := a.inode(a.update.Object)
+	if err != nil {
+		return err
+	}
+	for _, a.who = range a.identities(object) {
+		a.results = nil
+		if err = a.runAsOne(object); !denied(err) {
+			break
+		}
+	}
+	return err
+}
+
+// identities adds stand-ins for root, whom home may squash: the owner of the
+// file and that of its directory.
+func (a *attempt) identities(object *catalog.Inode) []fsys.Cred {
+	all := []fsys.Cred{a.update.Who}
+	if !a.update.Who.IsRoot() {
+		return all
+	}
+	all = append(all, ownerOf(object.Attr))
+	if dir, err := a.inode(a.update.At.Dir); err == nil && a.update.Op != catalog.OpCreate {
+		all = append(all, ownerOf(dir.Attr))
+	}
+	return slices.CompactFunc(all, func(a, b fsys.Cred) bool { return a.UID == b.UID })
+}
+
+func (a *attempt) runAsOne(object *catalog.Inode) error {
+	switch a.update.Op {
+	case catalog.OpCreate:
+		return a.create(object)
+	case catalog.OpData:
+		return a.sendData()
+	case catalog.OpAttr:
+		return a.setAttr()
+	case catalog.OpLink:
+		return a.addLink()
+	case catalog.OpRename:
+		return a.rename()
+	case catalog.OpRemove:
+		return a.remove()
+	}
+	return fmt.Errorf("operation %d is unknown to this build", a.update.Op)
+}
+
+// record changes an inode when the update is finished.
+func (a *attempt) record(id fsys.FileID, change func(*catalog.Tx, *catalog.Inode)) {
+	a.results = append(a.results, func(tx *catalog.Tx) {
+		if node := tx.Inode(id); node != nil {
+			change(tx, node)
+			node.Home.Settled = tx.Index()
+		}
+	})
+}
+
+func (a *attempt) finish(tx *catalog.Tx) error {
+	for _, result := range a.results {
+		result(tx)
+	}
+	if u := tx.Update(a.update.Seq); u != nil {
+		retire(tx, u)
+	}
+	return nil
+}
+
+// hold keeps an update, with the reason, for the admin to see. It is tried
+// again for ever.
+func (q *Queue) hold(a *attempt, cause error) {
+	if errors.Is(cause, fsys.ErrStale) {
+		cause = clash("it, or its directory, was removed or replaced at home")
+	}
+	hold := catalog.Hold{Cause: cause.Error(), Conflict: errors.As(cause, new(clash))}
+	news := false
+	err := q.catalog.Do(func(tx *catalog.Tx) error {
+		u := tx.Update(a.update.Seq)
+		if u == nil {
+			return nil
+		}
+		news, u.Hold = u.Hold == catalog.Hold{}, hold
+		if u.At.Dir != 0 && !a.doubt && (hold.Conflict || refused(cause)) {
+			u.Attempted = false // what is under the name now is not of our making
+			if at, ok := newName(u); ok {
+				tx.Inode(u.Object).Home.DropPlace(at)
+			}
+		}
+		return nil
+	})
+	if err == nil && news {
+		q.logger.Warn("an update is held", "op", a.update.Op, "path", q.PathOf(&a.update), "cause", hold.Cause)
+	}
+}
+
+func denied(err error) bool {
+	return !unknownOutcome(err) && (errors.Is(err, fsys.ErrAccess) || errors.Is(err, fsys.ErrNotPermitted))
+}
+
+// refused reports whether home certainly did nothing.
+func refused(err error) bool {
+	return denied(err) || slices.ContainsFunc([]error{
+		fsys.ErrNoSpace, fsys.ErrQuota, fsys.ErrReadOnly, fsys.ErrNameTooLong,
+		fsys.ErrNotSupported, fsys.ErrInvalid, fsys.ErrCrossDevice, fsys.ErrTooManyLinks,
+	}, func(refusal error) bool { return errors.Is(err, refusal) })
+}
+
+// optional drops the error of a step that an update can do without, unless
+// another attempt may do better.
+func optional(err error) error {
+	if unknownOutcome(err) || errors.Is(err, fsys.ErrBusy) {
+		return err
+	}
+	return nil
+}

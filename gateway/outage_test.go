@@ -1,0 +1,154 @@
+package gateway
+
+import (
+	"os"
+	"strings"
+	"testing"
+	"time"
+
+	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/remote"
+	"github.com/nearside/nearside/remote/dir"
+)
+
+func TestSilentLinkIsNeverInTheWayOfAHit(t *testing.T) {
+	s := startSite(t, files{"d/f": "cached", "d/cold": "x", "unlisted/x": ""}, validityLag(0))
+	s.holds("d/f", "cached")
+	d, f, cold, unlisted := s.id("d"), s.id("d/f"), s.id("d/cold"), s.id("unlisted")
+	s.home.rig(swallowAll)
+	miss := inBackground(func() error { _, err := s.tryRead(cold, 0, 1); return err })
+
+	_, err := s.GetAttr(s.ctx, s.who, s.Root())
+	s.ok(err)
+	waits := []func() error{
+		inBackground(func() error { _, _, err := s.Lookup(s.ctx, s.who, d, "f"); return err }),
+		inBackground(func() error { _, err := s.tryRead(f, 0, 6); return err }),
+		inBackground(func() error {
+			_, _, err := s.Create(s.ctx, s.who, unlisted, "new", fsys.Spec{Kind: fsys.Regular}, CreateMode{})
+			return err
+		}),
+	}
+	for _, wait := range waits {
+		s.ok(wait())
+	}
+	if s.link.Down() {
+		t.Fatal("the hits waited until the link was given up")
+	}
+	s.fails(miss(), remote.ErrUnreachable)
+	if got := s.Status(); got.Connected || !strings.Contains(got.LinkCause, "no answer") {
+		t.Fatalf("status %+v", got)
+	}
+}
+
+func TestWorkGoesOnThroughAnOutageAndRestarts(t *testing.T) {
+	s := startSite(t, files{"d/f": "cached", "d/cold": "x"}, validityLag(0), syncLag(0))
+	s.holds("d/f", "cached")
+	handle := s.AppendHandle(nil, s.id("d/f"))
+	s.cut()
+	s.restart()
+	s.put("d/new", "offline")
+	s.mv("d/f", "moved")
+	s.restart()
+	s.holds("moved", "cached")
+	s.holds("d/new", "offline")
+	if _, id, err := s.gateway.Resolve(handle); err != nil || id != s.id("moved") {
+		t.Fatalf("the handle gives %d, %v", id, err)
+	}
+	_, err := s.tryList(s.id("d"))
+	s.fails(err, remote.ErrUnreachable)
+	s.home.rig(nil)
+	s.eventually("home has caught up", func() bool { return s.homeHas("d/new", "offline") && s.homeHas("moved", "cached") })
+	s.lists("d", "cold", "new")
+}
+
+func TestStartingWithAHomeNeverSeen(t *testing.T) {
+	s := newSite(t)
+	s.putAtHome("there", "x")
+	s.ok(os.Chmod(s.homeDir, 0o750))
+	s.home.rig(refuseAll)
+	s.start()
+	s.mkdir("d")
+	s.put("d/f", "early")
+	if s.Space().TotalBytes == 0 {
+		t.Fatal("no size to show")
+	}
+	s.mend()
+	s.flush()
+	s.homeHolds("d/f", "early")
+	s.lists("", "d", "there")
+	if mode := s.attr("").Mode; mode != 0o750 || s.homeInfo("").Mode().Perm() != 0o750 {
+		t.Fatalf("the root's mode is %o", mode)
+	}
+}
+
+func TestClientsHearOfANameThatWasGuessedAbsent(t *testing.T) {
+	s := startSite(t, files{"d/f": "x"})
+	s.id("d")
+	s.cut()
+	_, err := s.stat("d/f")
+	s.fails(err, fsys.ErrNotExist)
+	during := s.attr("d")
+	s.mend()
+	if s.attr("d").CTime == during.CTime {
+		t.Fatal("clients would go on believing it")
+	}
+	s.holds("d/f", "x")
+}
+
+func TestBlockingExportWaitsForTheLink(t *testing.T) {
+	s := startSite(t, files{"f": "late", "d/g": ""}, func(_ *Options, e *ExportOptions) { e.BlockOffline = true })
+	f, d := s.id("f"), s.id("d")
+	s.cut()
+	var got string
+	read := inBackground(func() (err error) { got, err = s.tryRead(f, 0, 4); return err })
+	lookup := inBackground(func() error { _, _, err := s.Lookup(s.ctx, s.who, d, "g"); return err })
+	s.eventually("both wait", func() bool { return s.parked.Load() == 2 })
+	_, _, err := s.Create(s.ctx, s.who, d, "new", fsys.Spec{Kind: fsys.Regular}, CreateMode{})
+	s.ok(err)
+	s.mend()
+	s.ok(read())
+	s.ok(lookup())
+	s.same("f", got, "late")
+}
+
+func TestPlannedOutageSurvivesARestart(t *testing.T) {
+	s := startSite(t, nil, syncLag(0))
+	s.ok(s.Disconnect())
+	s.put("f", "x")
+	s.restart()
+	calls := s.home.count("ping", "root", "create")
+	time.Sleep(300 * time.Millisecond)
+	if got := s.Status(); got.Connected || !got.Paused || s.home.count("ping", "root", "create") != calls {
+		t.Fatalf("status %+v", got)
+	}
+	s.ok(s.Connect())
+	s.eventually("home has it", func() bool { return s.homeHas("f", "x") })
+}
+
+func TestAnotherHomeNeedsConfirmation(t *testing.T) {
+	s := startSite(t, files{"f": "cached"})
+	s.holds("f", "cached")
+	s.put("queued", "x")
+	s.stop()
+	export := &s.options.Exports[0]
+	export.HomeNames = []string{"dir:b"}
+	_, err := Open(s.options)
+	s.fails(err, ErrDifferentHome)
+
+	// The same name now leads somewhere else, as an empty mount point does.
+	s.ok(s.home.Close())
+	s.homeDir = t.TempDir()
+	s.home.Home, export.HomeNames = dir.New(s.homeDir), []string{"dir:a"}
+	s.start()
+	s.awaitLink(false)
+	s.holds("f", "cached")
+	if cause := s.Status().LinkCause; !strings.Contains(cause, "--accept-home") {
+		t.Fatalf("the cause is %q", cause)
+	}
+
+	export.AcceptHome = true
+	s.restart()
+	s.flush()
+	s.homeHolds("queued", "x")
+	s.lists("", "queued")
+}

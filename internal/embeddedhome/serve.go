@@ -11,6 +11,7 @@ import (
 	"fmt"
 	"io"
 	"net"
+	"slices"
 	"sync"
 	"time"
 
@@ -22,12 +23,11 @@ import (
 const drainTime = 2 * time.Second
 
 // go-nfs has one logger for the process, and logs ordinary refusals as errors.
-var silenceLog = sync.OnceFunc(func() { nfs.Log.SetLevel(nfs.PanicLevel) })
+func init() { nfs.Log.SetLevel(nfs.PanicLevel) }
 
 // Serve answers NFS and MOUNT on l, offering dir under any mount path. When ctx
 // ends it closes l and every connection, and returns nil.
 func Serve(ctx context.Context, l net.Listener, dir string) error {
-	silenceLog()
 	files, err := openFiles(dir)
 	if err != nil {
 		_ = l.Close()
@@ -61,16 +61,16 @@ func (l *listener) Accept() (net.Conn, error) {
 	if err != nil {
 		return nil, err
 	}
-	live := l.ended[:0]
-	for _, ended := range l.ended {
+	l.ended = slices.DeleteFunc(l.ended, func(ended chan struct{}) bool {
 		select {
 		case <-ended:
+			return true
 		default:
-			live = append(live, ended)
+			return false
 		}
-	}
+	})
 	ended := make(chan struct{})
-	l.ended = append(live, ended)
+	l.ended = append(l.ended, ended)
 	unwatch := context.AfterFunc(l.serving, func() { _ = accepted.Close() })
 	return &conn{Conn: accepted, end: sync.OnceFunc(func() {
 		unwatch()

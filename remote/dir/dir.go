@@ -15,6 +15,7 @@ import (
 	"errors"
 	"io"
 	"os"
+	"path/filepath"
 	"sync"
 	"sync/atomic"
 
@@ -44,6 +45,10 @@ type home struct {
 // New returns the home whose top directory is path. While that directory is
 // missing, the home is unreachable.
 func New(path string) remote.Home {
+	// Billy refuses a base with ".." in it.
+	if absolute, err := filepath.Abs(path); err == nil {
+		path = absolute
+	}
 	h := &home{
 		top:      path,
 		contents: osfs.New(path, osfs.WithBoundOS(), osfs.WithDeduplicatePath(false)),

@@ -93,6 +93,20 @@ func TestMissingTopIsUnreachable(t *testing.T) {
 	must(t, err)
 }
 
+func TestTopByARelativePathAndASymlink(t *testing.T) {
+	top, here := t.TempDir(), t.TempDir()
+	must(t, os.Symlink(top, filepath.Join(here, "..", "link")))
+	t.Chdir(here)
+	home, root := open(t, "../link/")
+	file, err := home.Create(t.Context(), self, root, "file", fsys.Spec{Kind: fsys.Regular})
+	must(t, err)
+	_, err = home.Write(t.Context(), self, file.Handle, 0, []byte("x"), true)
+	must(t, err)
+	if got, err := os.ReadFile(filepath.Join(top, "file")); string(got) != "x" {
+		t.Errorf("home holds %q, %v", got, err)
+	}
+}
+
 func TestDirectoryMovedOutAndLinkedBack(t *testing.T) {
 	top, outside := t.TempDir(), filepath.Join(t.TempDir(), "sub")
 	home, root := open(t, top)

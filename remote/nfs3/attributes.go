@@ -48,10 +48,19 @@ func (h *home) SetAttr(ctx context.Context, who fsys.Cred, file remote.Handle, c
 	if change.Has(fsys.FieldSize) && change.Size < 0 {
 		return remote.File{}, fmt.Errorf("size %d: %w", change.Size, fsys.ErrInvalid)
 	}
+	after, err := h.setAttr(ctx, who, o, change)
+	if err == nil && change.Has(fsys.FieldMode) && change.Has(fsys.FieldUID|fsys.FieldGID) && after.Attr.Mode != change.Mode {
+		// Servers clear the set-id bits that come with a new owner.
+		return h.setAttr(ctx, who, o, fsys.Change{Fields: fsys.FieldMode, Mode: change.Mode})
+	}
+	return after, err
+}
+
+func (h *home) setAttr(ctx context.Context, who fsys.Cred, o object, change fsys.Change) (remote.File, error) {
 	const guarded = false
 	args := xdr.AppendBool(nfs3wire.AppendChange(o.args(), change), guarded)
 	var after remote.File
-	err = h.call(ctx, request{procedure: procSetAttr, who: who, args: args, decode: func(d *xdr.Decoder) {
+	err := h.call(ctx, request{procedure: procSetAttr, who: who, args: args, decode: func(d *xdr.Decoder) {
 		after = decodeAfterChange(d)
 	}})
 	if err != nil {
@@ -96,11 +105,18 @@ func (h *home) Space(ctx context.Context, root remote.Handle) (fsys.Space, error
 	return space, err
 }
 
-// transferSizes are the most bytes that one READ or WRITE moves.
-type transferSizes struct{ read, write int }
+// serverInfo is what FSINFO tells.
+type serverInfo struct {
+	read, write int // the most bytes that one call moves
+	goNFS       bool
+}
 
-// defaultTransfer is for a server that gives its limit as zero.
-const defaultTransfer = 8 << 10
+const (
+	// defaultTransfer is for a server that gives its limit as zero.
+	defaultTransfer = 8 << 10
+	// goNFSTransfer is the limit that go-nfs claims, and by which we know it.
+	goNFSTransfer = 1 << 30
+)
 
 func transferSize(limit uint32) int {
 	if limit == 0 {
@@ -109,32 +125,31 @@ func transferSize(limit uint32) int {
 	return int(min(limit, oncrpc.MaxPayload))
 }
 
-// sizesFor asks about the file at hand if need be, so that it takes no mount.
-func (h *home) sizesFor(ctx context.Context, who fsys.Cred, o object) (transferSizes, error) {
+// infoFor asks about the file at hand if need be, so that it takes no mount.
+func (h *home) infoFor(ctx context.Context, who fsys.Cred, o object) (serverInfo, error) {
 	s, err := h.session()
 	if err != nil {
-		return transferSizes{}, err
+		return serverInfo{}, err
 	}
-	if known := s.sizes.Load(); known != nil {
+	if known := s.info.Load(); known != nil {
 		return *known, nil
 	}
-	_, sizes, err := h.askSizes(ctx, who, o)
-	return sizes, err
+	_, info, err := h.askInfo(ctx, who, o)
+	return info, err
 }
 
-func (h *home) askSizes(ctx context.Context, who fsys.Cred, o object) (file remote.File, sizes transferSizes, err error) {
+func (h *home) askInfo(ctx context.Context, who fsys.Cred, o object) (file remote.File, info serverInfo, err error) {
 	s, err := h.session()
 	if err != nil {
-		return file, sizes, err
+		return file, info, err
 	}
 	err = h.call(ctx, request{procedure: procFSInfo, who: who, args: o.args(), decode: func(d *xdr.Decoder) {
 		file = decodePostOp(d)
-		sizes.read = transferSize(d.Uint32())
-		d.Fixed(8) // the preferred size and multiple
-		sizes.write = transferSize(d.Uint32())
+		mostRead, preferredRead, _, mostWritten := d.Uint32(), d.Uint32(), d.Uint32(), d.Uint32()
+		info = serverInfo{transferSize(mostRead), transferSize(mostWritten), preferredRead == goNFSTransfer}
 	}})
 	if err == nil {
-		s.sizes.Store(&sizes)
+		s.info.Store(&info)
 	}
-	return file, sizes, err
+	return file, info, err
 }

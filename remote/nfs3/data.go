@@ -50,16 +50,16 @@ func inParts[T any](buf []byte, size int, do func(start int, part []byte) (T, er
 }
 
 // startTransfer checks what a Read or Write was given.
-func (h *home) startTransfer(ctx context.Context, who fsys.Cred, file remote.Handle, offset int64, length int) (object, transferSizes, error) {
+func (h *home) startTransfer(ctx context.Context, who fsys.Cred, file remote.Handle, offset int64, length int) (object, serverInfo, error) {
 	o, err := parseHandle(file)
 	if err != nil {
-		return object{}, transferSizes{}, err
+		return object{}, serverInfo{}, err
 	}
 	if offset < 0 || offset > math.MaxInt64-int64(length) {
-		return object{}, transferSizes{}, fmt.Errorf("offset %d: %w", offset, fsys.ErrInvalid)
+		return object{}, serverInfo{}, fmt.Errorf("offset %d: %w", offset, fsys.ErrInvalid)
 	}
-	sizes, err := h.sizesFor(ctx, who, o)
-	return o, sizes, err
+	info, err := h.infoFor(ctx, who, o)
+	return o, info, err
 }
 
 func (o object) rangeArgs(offset int64, count int) []byte {
@@ -72,11 +72,11 @@ type readResult struct {
 }
 
 func (h *home) Read(ctx context.Context, who fsys.Cred, file remote.Handle, offset int64, buf []byte) (int, remote.File, error) {
-	o, sizes, err := h.startTransfer(ctx, who, file, offset, len(buf))
+	o, info, err := h.startTransfer(ctx, who, file, offset, len(buf))
 	if err != nil {
 		return 0, remote.File{}, err
 	}
-	parts, err := inParts(buf, sizes.read, func(start int, part []byte) (readResult, error) {
+	parts, err := inParts(buf, info.read, func(start int, part []byte) (readResult, error) {
 		return h.readPart(ctx, who, o, offset+int64(start), part)
 	})
 	if err != nil {
@@ -84,7 +84,7 @@ func (h *home) Read(ctx context.Context, who fsys.Cred, file remote.Handle, offs
 	}
 	count, after := 0, parts[0].file
 	for i, part := range parts {
-		if count == i*sizes.read { // the file has not ended yet
+		if count == i*info.read { // the file has not ended yet
 			count += part.count
 		}
 		if !sameVersion(part.file.Attr, after.Attr) {
@@ -134,7 +134,7 @@ func (h *home) readPart(ctx context.Context, who fsys.Cred, o object, offset int
 }
 
 func (h *home) Write(ctx context.Context, who fsys.Cred, file remote.Handle, offset int64, data []byte, stable bool) (remote.Receipt, error) {
-	o, sizes, err := h.startTransfer(ctx, who, file, offset, len(data))
+	o, info, err := h.startTransfer(ctx, who, file, offset, len(data))
 	if err != nil {
 		return remote.Receipt{}, err
 	}
@@ -142,7 +142,7 @@ func (h *home) Write(ctx context.Context, who fsys.Cred, file remote.Handle, off
 	if stable {
 		how = nfs3wire.FileSync
 	}
-	parts, err := inParts(data, sizes.write, func(start int, part []byte) (remote.Receipt, error) {
+	parts, err := inParts(data, info.write, func(start int, part []byte) (remote.Receipt, error) {
 		return h.writePart(ctx, who, o, offset+int64(start), part, how)
 	})
 	if err != nil {

@@ -99,11 +99,11 @@ func (h *home) fetchListing(ctx context.Context, who fsys.Cred, dir object, page
 }
 
 func (h *home) fetchPages(ctx context.Context, who fsys.Cred, dir object, pages chan<- []listedEntry) error {
-	sizes, err := h.sizesFor(ctx, who, dir)
+	info, err := h.infoFor(ctx, who, dir)
 	if err != nil {
 		return err
 	}
-	fullSize := max(sizes.read, minPageSize)
+	fullSize := max(info.read, minPageSize)
 	size := min(fullSize, firstPageSize)
 	visited := make(map[uint64]bool)
 	for at := (place{}); !visited[at.cookie] && len(visited) < maxListPages; size = fullSize {

@@ -66,7 +66,7 @@ func (s *session) findRoot(ctx context.Context) (remote.File, error) {
 		return remote.File{}, err
 	}
 	// Asking for the sizes now spares the first read a round trip.
-	root, _, err := s.home.askSizes(ctx, fsys.Cred{}, export)
+	root, _, err := s.home.askInfo(ctx, fsys.Cred{}, export)
 	if err == nil {
 		root, err = s.home.complete(ctx, fsys.Cred{}, export, root)
 	}

@@ -77,7 +77,9 @@ func (h *home) Create(ctx context.Context, who fsys.Cred, dir remote.Handle, nam
 		}
 		file = decodePostOp(d)
 	}
-	if err := h.call(ctx, r); err != nil {
+	if err := h.call(ctx, r); hasStatus(err, nfs3wire.StatusIO) {
+		return h.madeWithoutAttrs(ctx, who, parent, name, spec.Kind, err)
+	} else if err != nil {
 		return remote.File{}, h.whyNotCreated(ctx, who, parent, name, err)
 	}
 	if child.handle == "" {
@@ -128,6 +130,20 @@ func createRequest(args []byte, spec fsys.Spec) (request, error) {
 	default:
 		return request{}, fmt.Errorf("kind %d: %w", spec.Kind, fsys.ErrInvalid)
 	}
+}
+
+// madeWithoutAttrs returns the new file if the server is go-nfs, where IO means
+// that it made the file and could not set its attributes. From any other server
+// IO may mean that the file is not on stable storage.
+func (h *home) madeWithoutAttrs(ctx context.Context, who fsys.Cred, parent object, name string, kind fsys.Kind, failure error) (remote.File, error) {
+	if info, err := h.infoFor(ctx, who, parent); err != nil || !info.goNFS {
+		return remote.File{}, failure
+	}
+	file, err := h.lookup(ctx, who, parent, name)
+	if err != nil || file.Attr.Kind != kind {
+		return remote.File{}, failure
+	}
+	return file, nil
 }
 
 // whyNotCreated sees through the statuses that servers give in place of EXIST

@@ -4,7 +4,12 @@ import (
 	"context"
 	"net"
 	"os"
+	"path/filepath"
 	"testing"
+
+	"github.com/go-git/go-billy/v5/osfs"
+	nfs "github.com/willscott/go-nfs"
+	"github.com/willscott/go-nfs/helpers"
 
 	"github.com/nearside/nearside/internal/embeddedhome"
 	"github.com/nearside/nearside/internal/fsys"
@@ -57,6 +62,37 @@ func TestEmbeddedHome(t *testing.T) {
 	hometest.Run(t, hometest.Subject{
 		Open: opener(startEmbedded(t, t.TempDir())), Privileged: os.Geteuid() == 0, IgnoresCaller: true, GoNFS: true,
 	})
+}
+
+func TestEmbeddedHomeAsOrdinaryUser(t *testing.T) {
+	t.Parallel()
+	hometest.AsOrdinaryUser(t, nil, "TestEmbeddedHome")
+}
+
+// On plain billy, go-nfs can set no attribute but the size.
+func TestPlainGoNFS(t *testing.T) {
+	l, server := listen(t)
+	dir := t.TempDir()
+	served := background(func() error {
+		return nfs.Serve(l, helpers.NewCachingHandler(helpers.NewNullAuthHandler(osfs.New(dir)), 100))
+	})
+	h := connect(t, server)
+	root, err := h.Root(t.Context())
+	must(t, err)
+	spec := fsys.Spec{Kind: fsys.Regular, Attrs: fsys.Change{Fields: fsys.FieldMode, Mode: 0o751}}
+	file, err := h.Create(t.Context(), anyone, root.Handle, "file", spec)
+	must(t, err)
+	_, err = h.Write(t.Context(), anyone, file.Handle, 0, []byte("text"), true)
+	must(t, err)
+	_, err = h.Create(t.Context(), anyone, root.Handle, "file", spec)
+	wantError(t, err, fsys.ErrExist)
+	_, err = h.SetAttr(t.Context(), anyone, file.Handle, spec.Attrs)
+	wantError(t, err, fsys.ErrNotSupported)
+	if got, err := os.ReadFile(filepath.Join(dir, "file")); string(got) != "text" {
+		t.Errorf("home holds %q, %v", got, err)
+	}
+	must(t, l.Close())
+	wantError(t, receive(t, served), net.ErrClosed)
 }
 
 func TestGanesha(t *testing.T) {

@@ -50,7 +50,7 @@ type session struct {
 	answered     atomic.Bool
 	ordinaryPort atomic.Bool // a connection could get no reserved port
 	lacksPlus    atomic.Bool // the server has no READDIRPLUS
-	sizes        atomic.Pointer[transferSizes]
+	info         atomic.Pointer[serverInfo]
 
 	mu        sync.Mutex // guards the fields below, and each connection's load and client
 	pools     [classes][]*connection
@@ -106,17 +106,25 @@ func (s *session) acquire(class class, size int) (*connection, error) {
 	if s.ctx.Err() != nil {
 		return nil, context.Cause(s.ctx)
 	}
-	pool := s.pools[class]
+	pool, mayGrow := s.pools[class], time.Now().After(s.growAfter)
 	var best *connection
 	vacancy := -1
 	for i, c := range pool {
-		if c == nil || c.ended() {
+		switch {
+		case c == nil || c.ended():
 			vacancy = i
-		} else if best == nil || c.load < best.load {
+		case best == nil:
+			best = c
+		case !mayGrow && c.answered.Load() != best.answered.Load():
+			// One that has not worked yet is likely to be turned away too.
+			if c.answered.Load() {
+				best = c
+			}
+		case c.load < best.load:
 			best = c
 		}
 	}
-	if best == nil || vacancy >= 0 && best.load >= dialCost && time.Now().After(s.growAfter) {
+	if best == nil || vacancy >= 0 && best.load >= dialCost && mayGrow {
 		// An extra connection is not worth home refusing its calls.
 		policy := reservedIfAllowed
 		if best == nil {

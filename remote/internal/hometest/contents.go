@@ -130,6 +130,8 @@ func checkOwners(f *fixture) {
 	if f.IgnoresCaller {
 		return
 	}
+	program := f.setAttr(f.file(f.dir, "program", ""), fsys.Change{Fields: fsys.FieldMode | fsys.FieldUID, Mode: 0o6755, UID: 1001})
+	equal(f, "mode set with the owner", program.Mode, 0o6755)
 	shared := f.mkdir(f.dir, "shared")
 	f.setAttr(shared, fsys.Change{Fields: fsys.FieldMode | fsys.FieldGID, Mode: 0o2777, GID: 77})
 	open := f.create(f.dir, "open", fsys.Spec{Kind: fsys.Directory, Attrs: withMode(0o777)})

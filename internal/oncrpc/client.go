@@ -12,6 +12,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/nearside/nearside/internal/buffers"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/xdr"
 )
@@ -66,8 +67,8 @@ type Client struct {
 
 	mu      sync.Mutex // guards the fields below
 	err     error
-	pending map[uint32]chan *buffer // by xid; whoever removes one may send on it
-	begun   int64                   // bytes of all the calls that have begun
+	pending map[uint32]chan *buffers.Buffer // by xid; whoever removes one may send on it
+	begun   int64                           // bytes of all the calls that have begun
 	// awaited is how much of the outgoing stream the server needs before it
 	// owes a reply. It is zero when no reply is expected.
 	awaited int64
@@ -82,7 +83,7 @@ func NewClient(conn net.Conn, options ClientOptions) *Client {
 		options: options,
 		turn:    make(chan struct{}, 1),
 		done:    make(chan struct{}),
-		pending: make(map[uint32]chan *buffer),
+		pending: make(map[uint32]chan *buffers.Buffer),
 	}
 	// A server may remember the xids of an earlier connection from this address.
 	c.lastXID.Store(rand.Uint32())
@@ -101,7 +102,7 @@ func NewClient(conn net.Conn, options ClientOptions) *Client {
 // An error matches ErrNotSent, ErrNoReply, a Rejection or xdr.ErrMalformed.
 func (c *Client) Do(ctx context.Context, call Call, decode func(*xdr.Decoder)) error {
 	xid := c.lastXID.Add(1)
-	replies := make(chan *buffer, 1)
+	replies := make(chan *buffers.Buffer, 1)
 	if err := c.send(ctx, xid, call, replies); err != nil {
 		return err
 	}
@@ -109,8 +110,8 @@ func (c *Client) Do(ctx context.Context, call Call, decode func(*xdr.Decoder)) e
 	if err != nil {
 		return fmt.Errorf("%w: %w", ErrNoReply, err)
 	}
-	defer reply.release()
-	d := xdr.NewDecoder(reply.bytes[8:]) // receive has checked the xid and the type
+	defer reply.Release()
+	d := xdr.NewDecoder(reply.Bytes[8:]) // receive has checked the xid and the type
 	if err := decodeReplyHeader(d); err != nil {
 		return err
 	}
@@ -156,7 +157,7 @@ func (c *Client) fail(cause error) {
 	}
 }
 
-func (c *Client) await(ctx context.Context, xid uint32, replies chan *buffer) (*buffer, error) {
+func (c *Client) await(ctx context.Context, xid uint32, replies chan *buffers.Buffer) (*buffers.Buffer, error) {
 	var cause error
 	select {
 	case reply := <-replies:
@@ -179,21 +180,21 @@ func (c *Client) await(ctx context.Context, xid uint32, replies chan *buffer) (*
 func (c *Client) receive() error {
 	reader := bufio.NewReaderSize(meteredReader{c.conn, &c.bytesRead}, 32<<10)
 	for {
-		record, err := readRecord(reader, c.options.MaxReply, newBuffer)
+		record, err := readRecord(reader, c.options.MaxReply, buffers.Get)
 		if err != nil {
 			return fmt.Errorf("read from the server: %w", err)
 		}
-		d := xdr.NewDecoder(record.bytes)
+		d := xdr.NewDecoder(record.Bytes)
 		xid := d.Uint32()
 		if d.Uint32() != typeReply {
-			record.release()
+			record.Release()
 			return errors.New("the server sent something that is not an RPC reply")
 		}
 		c.deliver(xid, record)
 	}
 }
 
-func (c *Client) deliver(xid uint32, reply *buffer) {
+func (c *Client) deliver(xid uint32, reply *buffers.Buffer) {
 	c.mu.Lock()
 	replies, wanted := c.pending[xid]
 	delete(c.pending, xid)
@@ -205,6 +206,6 @@ func (c *Client) deliver(xid uint32, reply *buffer) {
 	if wanted {
 		replies <- reply
 	} else {
-		reply.release()
+		reply.Release()
 	}
 }

@@ -9,6 +9,7 @@ import (
 	"os"
 	"time"
 
+	"github.com/nearside/nearside/internal/buffers"
 	"github.com/nearside/nearside/internal/xdr"
 )
 
@@ -16,19 +17,19 @@ const maxCallHeader = markSize + 40 + maxAuthSize
 
 // send writes a call and arranges for its reply to go to replies. It fails only
 // if the server cannot have the whole record.
-func (c *Client) send(ctx context.Context, xid uint32, call Call, replies chan *buffer) error {
-	head := newBuffer(maxCallHeader + len(call.Args))
-	defer head.release()
-	head.bytes = append(c.appendCallHeader(head.bytes, xid, call), call.Args...)
+func (c *Client) send(ctx context.Context, xid uint32, call Call, replies chan *buffers.Buffer) error {
+	head := buffers.Get(maxCallHeader + len(call.Args))
+	defer head.Release()
+	head.Bytes = append(c.appendCallHeader(head.Bytes[:0], xid, call), call.Args...)
 	padding := xdr.Padding(len(call.Payload))
-	sealRecord(head.bytes, len(call.Payload)+len(padding))
-	record := net.Buffers{head.bytes}
+	sealRecord(head.Bytes, len(call.Payload)+len(padding))
+	record := net.Buffers{head.Bytes}
 	for _, part := range [][]byte{call.Payload, padding} {
 		if len(part) > 0 {
 			record = append(record, part)
 		}
 	}
-	size := int64(len(head.bytes) + len(call.Payload) + len(padding))
+	size := int64(len(head.Bytes) + len(call.Payload) + len(padding))
 
 	if err := c.begin(ctx, xid, size, replies); err != nil {
 		return fmt.Errorf("%w: %w", ErrNotSent, err)
@@ -60,7 +61,7 @@ func (c *Client) appendCallHeader(b []byte, xid uint32, call Call) []byte {
 }
 
 // begin takes the turn to write and registers the call.
-func (c *Client) begin(ctx context.Context, xid uint32, size int64, replies chan *buffer) error {
+func (c *Client) begin(ctx context.Context, xid uint32, size int64, replies chan *buffers.Buffer) error {
 	if err := ctx.Err(); err != nil {
 		return err
 	}

@@ -12,6 +12,7 @@ import (
 	"testing/synctest"
 	"time"
 
+	"github.com/nearside/nearside/internal/buffers"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/xdr"
 )
@@ -86,7 +87,7 @@ func TestCancellingMidWriteSparesTheBufferAndTheConnection(t *testing.T) {
 		next := goDo(t.Context(), client, echoCall([]byte("next")))
 		stream := bufio.NewReader(io.MultiReader(bytes.NewReader(beginning), far))
 		for _, want := range [][]byte{original, []byte("next")} {
-			call := must(readRecord(stream, MaxRecord, newBuffer)).bytes
+			call := must(readRecord(stream, MaxRecord, buffers.Get)).Bytes
 			if !bytes.HasSuffix(call, want) {
 				t.Errorf("a payload of %d bytes was garbled", len(want))
 			}
@@ -151,4 +152,11 @@ func TestASilentTCPPeerHasStalled(t *testing.T) {
 		callers.Go(func() { wantErrors(t, client.Do(t.Context(), echoCall(make([]byte, MaxPayload)), nil), ErrStalled) })
 	}
 	callers.Wait()
+}
+
+func TestDeliveryIsCountedFromTheStartOfTheClient(t *testing.T) {
+	client := start(t, defaultLimits).client()
+	delivered, call := client.deliveryMeter(), echoCall(make([]byte, MaxPayload))
+	check(t, client.Do(t.Context(), call, nil))
+	eventually(t, "the whole call counts", func() bool { return delivered() == int64(len(rawCall(call))) })
 }

@@ -7,6 +7,8 @@ import (
 	"os"
 	"sync/atomic"
 	"time"
+
+	"github.com/nearside/nearside/internal/buffers"
 )
 
 // Handing a call to another goroutine costs more than a cache hit does, so the
@@ -127,7 +129,7 @@ func (c *connection) readCall() (*call, error) {
 	c.users.Add(1)
 	k, _ := callPool.Get().(*call)
 	k.conn, k.Client, k.Local, k.record = c, c.client, c.local, record
-	k.rejection = k.decodeHeader(record.buffer.bytes)
+	k.rejection = k.decodeHeader(record.buffer.Bytes)
 	// The client may long since have sent a closed connection's calls again.
 	if err = c.ctx.Err(); errors.Is(k.rejection, errNotACall) {
 		err = errNotACall
@@ -141,14 +143,14 @@ func (c *connection) readCall() (*call, error) {
 
 func (c *connection) readRecord() (record lease, err error) {
 	c.receiving.underWay.Store(true)
-	record.buffer, err = readRecord(c.input, MaxRecord, func(size int) *buffer {
-		if amount := int64(capacityFor(size)); amount > smallBuffer {
+	record.buffer, err = readRecord(c.input, MaxRecord, func(size int) *buffers.Buffer {
+		if amount := costOf(size); amount > smallBuffer {
 			c.receiving.underWay.Store(false) // this wait is not the client's fault
 			c.reserve(&c.requestBytes, amount)
 			c.receiving.underWay.Store(true)
 			record.account, record.amount = &c.requestBytes, amount
 		}
-		return newBuffer(size)
+		return buffers.Get(size)
 	})
 	c.receiving.underWay.Store(false)
 	if err != nil {

@@ -10,6 +10,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nearside/nearside/internal/buffers"
 	"github.com/nearside/nearside/internal/xdr"
 )
 
@@ -153,11 +154,11 @@ func rawCall(call Call) []byte {
 }
 
 func receive(conn net.Conn) ([]byte, error) {
-	reply, err := readRecord(bufio.NewReader(conn), MaxRecord, newBuffer)
+	reply, err := readRecord(bufio.NewReader(conn), MaxRecord, buffers.Get)
 	if err != nil {
 		return nil, err
 	}
-	return reply.bytes, nil
+	return reply.Bytes, nil
 }
 
 func eventually(t testing.TB, what string, holds func() bool) {

@@ -4,6 +4,8 @@ import (
 	"sync"
 	"sync/atomic"
 	"time"
+
+	"github.com/nearside/nearside/internal/buffers"
 )
 
 // limits bound what clients can make a server hold.
@@ -26,14 +28,16 @@ type limits struct {
 
 // smallBuffer is the largest buffer that counts only as part of its call, so
 // that small calls never wait for the memory that large ones hold.
-const smallBuffer = 4096 + classHeadroom
+var smallBuffer = costOf(4096)
+
+func costOf(size int) int64 { return int64(buffers.Cost(size)) }
 
 var defaultLimits = limits{
 	connections:  1024,
 	calls:        quota{own: 8, most: 1024, shared: 8192},
-	requestBytes: quota{own: MaxRecord, most: 64 << 20, shared: 192 << 20},
-	patientBytes: quota{own: MaxRecord, most: 64 << 20, shared: 192 << 20},
-	probeBytes:   quota{own: MaxRecord, most: 16 << 20, shared: 64 << 20},
+	requestBytes: quota{own: costOf(MaxRecord), most: 64 << 20, shared: 192 << 20},
+	patientBytes: quota{own: costOf(MaxRecord), most: 64 << 20, shared: 192 << 20},
+	probeBytes:   quota{own: costOf(MaxRecord), most: 16 << 20, shared: 64 << 20},
 	probeTime:    20 * time.Millisecond,
 	stall:        time.Minute,
 	halfClosed:   10 * time.Second,
@@ -114,13 +118,13 @@ func (a *allowance) grant(amount int64) bool {
 
 // lease is a buffer and the allowance that it counts against, if any.
 type lease struct {
-	buffer  *buffer
+	buffer  *buffers.Buffer
 	account *allowance
 	amount  int64
 }
 
 func (l *lease) release() {
-	l.buffer.release()
+	l.buffer.Release()
 	if l.account != nil {
 		l.account.give(l.amount)
 	}

@@ -5,6 +5,8 @@ import (
 	"encoding/binary"
 	"fmt"
 	"io"
+
+	"github.com/nearside/nearside/internal/buffers"
 )
 
 const (
@@ -41,7 +43,7 @@ func readMark(r *bufio.Reader, room int) (size int, last bool, err error) {
 
 // readRecord reads one record of at most limit bytes. It asks allocate for the
 // one buffer that it needs, but not for a record that is merely announced.
-func readRecord(r *bufio.Reader, limit int, allocate func(size int) *buffer) (*buffer, error) {
+func readRecord(r *bufio.Reader, limit int, allocate func(size int) *buffers.Buffer) (*buffers.Buffer, error) {
 	size, last, err := readMark(r, limit)
 	if err != nil {
 		return nil, err
@@ -54,20 +56,21 @@ func readRecord(r *bufio.Reader, limit int, allocate func(size int) *buffer) (*b
 		room = limit
 	}
 	record := allocate(room)
+	record.Bytes = record.Bytes[:0]
 	for range maxFragments {
-		start := len(record.bytes)
-		record.bytes = record.bytes[:start+size]
-		if _, err = io.ReadFull(r, record.bytes[start:]); err != nil {
+		start := len(record.Bytes)
+		record.Bytes = record.Bytes[:start+size]
+		if _, err = io.ReadFull(r, record.Bytes[start:]); err != nil {
 			break
 		}
 		if last {
 			return record, nil
 		}
-		if size, last, err = readMark(r, limit-len(record.bytes)); err != nil {
+		if size, last, err = readMark(r, limit-len(record.Bytes)); err != nil {
 			break
 		}
 	}
-	record.release()
+	record.Release()
 	if err == nil {
 		err = recordError(fmt.Sprintf("an RPC record has more than %d fragments", maxFragments))
 	}

@@ -5,7 +5,9 @@ import (
 	"errors"
 	"net/netip"
 	"slices"
+	"sync/atomic"
 
+	"github.com/nearside/nearside/internal/buffers"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/xdr"
 )
@@ -50,35 +52,49 @@ type Request struct {
 // the slow ones, holding no memory, and starts again.
 func (r *Request) Produce(ctx context.Context, size int, fill func(ctx context.Context, buf []byte) (int, error)) error {
 	c := r.conn
-	amount := int64(capacityFor(size))
+	amount := costOf(size)
 	if amount <= smallBuffer {
 		return r.fillPayload(ctx, size, lease{}, fill)
 	}
 	if !c.patientBytes.tryTake(amount) {
 		c.probeBytes.take(amount)
 		brief, cancel := context.WithTimeout(ctx, c.server.limits.probeTime)
-		err := r.fillPayload(brief, size, lease{account: &c.probeBytes, amount: amount}, fill)
-		expired := brief.Err() != nil
+		watched := &watchedContext{Context: brief}
+		err := r.fillPayload(watched, size, lease{account: &c.probeBytes, amount: amount}, fill)
+		// Even a success is void if fill may have cut a wait short to give it.
+		hurried := brief.Err() != nil && (err != nil || watched.waitedOn.Load())
 		cancel()
-		if err == nil || !expired {
+		if !hurried {
 			return err
 		}
+		r.payload.release()
 		c.patientBytes.take(amount)
 	}
 	return r.fillPayload(ctx, size, lease{account: &c.patientBytes, amount: amount}, fill)
 }
 
+// watchedContext tells work that waited from work that only lacked a CPU.
+type watchedContext struct {
+	context.Context
+	waitedOn atomic.Bool
+}
+
+func (c *watchedContext) Done() <-chan struct{} {
+	c.waitedOn.Store(true)
+	return c.Context.Done()
+}
+
 func (r *Request) fillPayload(ctx context.Context, size int, memory lease, fill func(context.Context, []byte) (int, error)) error {
 	n, err := 0, r.conn.ctx.Err()
 	if err == nil {
-		memory.buffer = newBuffer(size)
-		n, err = fill(ctx, memory.buffer.bytes[:size:size])
+		memory.buffer = buffers.Get(size)
+		n, err = fill(ctx, memory.buffer.Bytes[:size:size])
 	}
 	if err != nil {
 		memory.release()
 		return err
 	}
-	memory.buffer.bytes = append(memory.buffer.bytes[:n], xdr.Padding(n)...)
+	memory.buffer.Bytes = append(memory.buffer.Bytes[:n], xdr.Padding(n)...)
 	r.payload = memory
 	return nil
 }
@@ -87,7 +103,7 @@ func (r *Request) payloadBytes() []byte {
 	if r.payload.buffer == nil {
 		return nil
 	}
-	return r.payload.buffer.bytes
+	return r.payload.buffer.Bytes
 }
 
 const errNotACall = recordError("an RPC record is not a call")

@@ -2,6 +2,7 @@ package oncrpc
 
 import (
 	"bytes"
+	"context"
 	"errors"
 	"math/rand/v2"
 	"net"
@@ -260,15 +261,31 @@ func TestServeFailsWhenItsListenerIsClosed(t *testing.T) {
 	}
 }
 
-func TestBuffersFitTheirClass(t *testing.T) {
-	for shift := range 22 {
-		for _, extra := range []int{-1, 0, classHeadroom, classHeadroom + 1, 4096, 4097} {
-			size := 1<<shift + extra
-			b := newBuffer(size)
-			if cap(b.bytes) < size || cap(b.bytes) != capacityFor(size) {
-				t.Errorf("a buffer for %d holds %d and counts as %d", size, cap(b.bytes), capacityFor(size))
-			}
-			b.release()
+func TestAConnectionsOwnAllowanceIsEnough(t *testing.T) {
+	limits := defaultLimits
+	limits.calls.shared, limits.requestBytes.shared, limits.patientBytes.shared, limits.probeBytes.shared = 0, 0, 0, 0
+	client := start(t, limits).client()
+	var callers sync.WaitGroup
+	for range 20 {
+		callers.Go(func() { check(t, client.Do(t.Context(), readCall(MaxPayload, false), nil)) })
+		callers.Go(func() { check(t, client.Do(t.Context(), echoCall(make([]byte, MaxPayload)), nil)) })
+	}
+	callers.Wait()
+}
+
+func TestAnAnswerGivenInHasteIsNotSent(t *testing.T) {
+	c := newConnection(t.Context(), newServer(defaultLimits, nil, nil), start(t, defaultLimits).dial())
+	c.patientBytes.take(defaultLimits.patientBytes.most)
+	r := Request{conn: c}
+	check(t, r.Produce(t.Context(), MaxPayload, func(ctx context.Context, buf []byte) (int, error) {
+		if _, hurried := ctx.Deadline(); !hurried {
+			return copy(buf, "good"), nil
 		}
+		<-ctx.Done()
+		c.patientBytes.give(defaultLimits.patientBytes.most)
+		return copy(buf, "poor"), nil
+	}))
+	if got := string(r.payloadBytes()); got != "good" {
+		t.Errorf("got %q", got)
 	}
 }

@@ -6,10 +6,14 @@ import (
 	"math/rand/v2"
 	"os"
 	"path/filepath"
+	"runtime"
 	"sync/atomic"
 	"testing"
+	"time"
 
 	"golang.org/x/sync/errgroup"
+
+	"github.com/nearside/nearside/internal/fsys"
 )
 
 const benchSize = 256 * mib
@@ -63,6 +67,21 @@ func plainTarget(b *testing.B) target {
 	}
 }
 
+func inParallel(b *testing.B, depth int, size int64, op func(buf []byte, i int64) error) {
+	var next atomic.Int64
+	var group errgroup.Group
+	for range depth {
+		group.Go(func() (err error) {
+			buf := randomBytes(2, size)
+			for i := next.Add(1); i <= int64(b.N) && err == nil; i = next.Add(1) {
+				err = op(buf, i)
+			}
+			return err
+		})
+	}
+	check(b, group.Wait())
+}
+
 // compare runs an operation on both targets, which start with prefill bytes.
 func compare(b *testing.B, prefill, size int64, depth int, op func(t target, buf []byte, i int64) error) {
 	for i, open := range []func(*testing.B) target{storeTarget, plainTarget} {
@@ -74,18 +93,8 @@ func compare(b *testing.B, prefill, size int64, depth int, op func(t target, buf
 			check(b, t.sync())
 			b.SetBytes(size)
 			b.ResetTimer()
-			var next atomic.Int64
-			var group errgroup.Group
-			for range depth {
-				group.Go(func() (err error) {
-					buf := randomBytes(2, size)
-					for i := next.Add(1); i <= int64(b.N) && err == nil; i = next.Add(1) {
-						err = op(t, buf, i)
-					}
-					return err
-				})
-			}
-			check(b, errors.Join(group.Wait(), t.sync()))
+			inParallel(b, depth, size, func(buf []byte, i int64) error { return op(t, buf, i) })
+			check(b, t.sync())
 			b.StopTimer()
 		})
 	}
@@ -124,4 +133,45 @@ func BenchmarkFillWithEviction(b *testing.B) {
 	for off := int64(0); b.Loop(); off += mib {
 		mustFill(b, f, data, off)
 	}
+}
+
+// atScale makes b.N dirty blocks, and reports the heap and the time to open the store and to begin a pass.
+func atScale(b *testing.B, place func(i int64) (Key, int64)) {
+	options := Options{Dir: b.TempDir(), Capacity: 64 << 30}
+	s := mustOpen(b, options)
+	stop := startRun(s)
+	b.ResetTimer()
+	inParallel(b, 32, blockSize, func(buf []byte, i int64) error {
+		key, off := place(i)
+		f, err := s.File(key, Origin{Generation: 1})
+		if err == nil {
+			_, _, _, err = f.Write(buf, off, true, 1)
+			f.Release()
+		}
+		return err
+	})
+	b.StopTimer()
+	var memory runtime.MemStats
+	runtime.GC()
+	runtime.ReadMemStats(&memory)
+	b.ReportMetric(float64(memory.HeapAlloc)/mib, "heap-MiB")
+	check(b, errors.Join(stop(), s.Close()))
+
+	start := time.Now()
+	s = mustOpen(b, options)
+	b.ReportMetric(time.Since(start).Seconds(), "open-s")
+	start = time.Now()
+	key, _ := place(1)
+	send, err := mustFile(b, s, key, 0).BeginSend()
+	check(b, err)
+	send.Close()
+	b.ReportMetric(time.Since(start).Seconds(), "begin-send-s")
+}
+
+func BenchmarkScatteredBlocks(b *testing.B) {
+	atScale(b, func(int64) (Key, int64) { return testKey, roundDown(rand.Int64N(2<<40), blockSize) })
+}
+
+func BenchmarkManyFiles(b *testing.B) {
+	atScale(b, func(i int64) (Key, int64) { return Key{1, fsys.FileID(i)}, 0 })
 }

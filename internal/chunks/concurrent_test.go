@@ -166,7 +166,7 @@ func (c *raceCrash) verify(t *testing.T) {
 }
 
 func TestRacesAndPowerLoss(t *testing.T) {
-	forSeeds(t, 1, func(t *testing.T, seed uint64) {
+	forSeeds(t, 3, func(t *testing.T, seed uint64) {
 		disk := newMemDisk()
 		options := memOptions(disk, raceCapacity)
 		options.maxLoaded = 3
@@ -193,7 +193,7 @@ func TestRacesAndPowerLoss(t *testing.T) {
 		stop := startRun(s)
 		var group errgroup.Group
 		var writers atomic.Int32
-		const writersPerFile, writesEach = 4, 150
+		const writersPerFile, writesEach = 4, 80
 		writers.Store(int32(writersPerFile * len(files)))
 		start := func(act func(*rand.Rand) error, writes bool) {
 			mu.Lock()

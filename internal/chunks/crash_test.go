@@ -157,8 +157,8 @@ func (w *world) kill(recorder *crashRecorder) {
 }
 
 func TestPowerLossAtEveryDiskCall(t *testing.T) {
-	forSeeds(t, 2, func(t *testing.T, seed uint64) {
-		const steps, capacity = 80, mib
+	forSeeds(t, 5, func(t *testing.T, seed uint64) {
+		const steps, capacity = 60, mib
 		disk := newMemDisk()
 		w := newWorld(t, seed, memOptions(disk, capacity), 300*kib, 4)
 		// Start with a full cache, and a journal that is about to wrap.
@@ -201,5 +201,32 @@ func TestPowerLossInFirstOpen(t *testing.T) {
 	disk.setHook(nil)
 	for _, site := range recorder.take() {
 		checkSite(t, site, mib, nil)
+	}
+}
+
+// The process dies between writing the journal and syncing it, and the power fails during recovery.
+func TestPowerLossAfterKill(t *testing.T) {
+	disk := newMemDisk()
+	f := mustFile(t, mustOpen(t, memOptions(disk, mib)), testKey, 0)
+	m := modelFile{key: testKey, origin: Origin{Generation: 1}, content: randomBytes(1, 2*maxJournalledWrite)}
+	mustWrite(t, f, m.content, 0)
+	var killed *memDisk
+	disk.setHook(func(call, _ string) error {
+		if call == "sync" {
+			killed = disk.afterKill()
+		}
+		return nil
+	})
+	data := randomBytes(2, maxJournalledWrite)
+	mustWrite(t, f, data, 0)
+	disk.setHook(nil)
+	m.older = [][]byte{overwritten(m.content, data, 0)}
+
+	recorder := &crashRecorder{rng: rand.New(rand.NewPCG(1, 2)), files: []modelFile{m}}
+	recorder.watch(killed)
+	mustOpen(t, memOptions(killed, mib))
+	killed.setHook(nil)
+	for _, site := range recorder.take() {
+		checkSite(t, site, mib, []modelFile{m})
 	}
 }

@@ -32,6 +32,7 @@ type disk interface {
 	// SyncAll syncs every file on dir's file system.
 	SyncAll(dir string) error
 	Available(dir string) (int64, error)
+	MaxOpenFiles() (uint64, error)
 	LedgerFS() vfs.FS
 }
 
@@ -125,6 +126,12 @@ func (osDisk) Available(dir string) (int64, error) {
 	var stat unix.Statfs_t
 	err := retry("statfs", dir, func() error { return unix.Statfs(dir, &stat) })
 	return int64(stat.Bavail) * stat.Bsize, err
+}
+
+func (osDisk) MaxOpenFiles() (uint64, error) {
+	var limit unix.Rlimit
+	err := unix.Getrlimit(unix.RLIMIT_NOFILE, &limit)
+	return limit.Cur, err
 }
 
 func retry(op, path string, call func() error) error {

@@ -16,7 +16,10 @@ import (
 	"github.com/nearside/nearside/internal/fsys"
 )
 
-const sectorSize = 512
+const (
+	sectorSize   = 512
+	memOpenFiles = 256
+)
 
 // A page is never changed once it is in a file, so copies of a disk share pages. Nil is a hole.
 type page *[blockSize]byte
@@ -135,6 +138,7 @@ func (d *memDisk) dataBlocks() (n int64) {
 }
 
 func (d *memDisk) MkdirAll(string) error           { return nil }
+func (d *memDisk) MaxOpenFiles() (uint64, error)   { return memOpenFiles, nil }
 func (d *memDisk) Available(string) (int64, error) { return d.free.Load(), nil }
 
 func (d *memDisk) LedgerFS() vfs.FS {

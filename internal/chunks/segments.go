@@ -13,9 +13,12 @@ import (
 )
 
 const (
-	maxOpenSegments = 512
+	maxOpenSegments = 4096
 	// Past this many data files, one sync of the file system beats a sync of each.
-	maxSeparateSyncs  = 32
+	maxSeparateSyncs = 32
+	// Linux sizes a page-cache folio by the write that makes it, and a later
+	// 4 KiB write costs in proportion to the folio: ten times more in one of 1 MiB.
+	maxDiskWrite      = 64 << 10
 	segmentNameFormat = "%x-%x-%x"
 )
 
@@ -56,8 +59,9 @@ func (s *segment) release() {
 // segments is the directory of data files, with a bounded table of open ones.
 // Its methods take offsets in the cached file; no range crosses a segment's end.
 type segments struct {
-	disk disk
-	dir  string
+	disk    disk
+	dir     string
+	maxOpen int
 
 	mu   sync.RWMutex
 	open map[segmentID]*segment
@@ -88,7 +92,7 @@ func (s *segments) acquire(id segmentID, mode openMode) (*segment, error) {
 			return nil, err
 		}
 		for other, victim := range s.open {
-			if len(s.open) < maxOpenSegments {
+			if len(s.open) < s.maxOpen {
 				break
 			}
 			delete(s.open, other)
@@ -138,9 +142,14 @@ func (s *segments) read(key Key, buf []byte, off int64) (n int, err error) {
 
 func (s *segments) write(key Key, data []byte, off int64) error {
 	seg, err := s.acquire(segmentAt(key, off), openOrCreate)
-	if err == nil {
-		_, err = seg.WriteAt(data, off%segmentSize)
-		seg.release()
+	if err != nil {
+		return markNoSpace(err)
+	}
+	defer seg.release()
+	for off %= segmentSize; len(data) > 0 && err == nil; {
+		n := min(int64(len(data)), maxDiskWrite-off%maxDiskWrite)
+		_, err = seg.WriteAt(data[:n], off)
+		data, off = data[n:], off+n
 	}
 	return markNoSpace(err)
 }

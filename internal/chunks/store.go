@@ -144,7 +144,12 @@ func newStore(options Options) *Store {
 	}
 }
 
-func (s *Store) open(capacity int64) (err error) {
+func (s *Store) open(capacity int64) error {
+	openFiles, err := s.disk.MaxOpenFiles()
+	if err != nil {
+		return err
+	}
+	s.segments.maxOpen = int(min(openFiles/4, maxOpenSegments))
 	if err := s.disk.MkdirAll(s.segments.dir); err != nil {
 		return err
 	}

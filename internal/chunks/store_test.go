@@ -163,7 +163,7 @@ func TestRunMakesFillsDurable(t *testing.T) {
 }
 
 func TestMemoryAndDescriptorsAreBounded(t *testing.T) {
-	const files = 2 * maxOpenSegments
+	const files = 1000
 	disk := newMemDisk()
 	options := memOptions(disk, 16*mib)
 	options.maxLoaded = 100
@@ -172,7 +172,7 @@ func TestMemoryAndDescriptorsAreBounded(t *testing.T) {
 		f := mustFile(t, s, Key{1, id}, 100)
 		mustFill(t, f, randomBytes(uint64(id), 100), 0)
 		f.Release()
-		if loaded := s.table.loaded.Load(); loaded > 2*options.maxLoaded || len(s.segments.open) > maxOpenSegments {
+		if loaded := s.table.loaded.Load(); loaded > 2*options.maxLoaded || len(s.segments.open) > memOpenFiles/4 {
 			t.Fatalf("%d maps are in memory and %d files are open", loaded, len(s.segments.open))
 		}
 	}

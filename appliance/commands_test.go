@@ -4,12 +4,14 @@ import (
 	"encoding/base64"
 	"maps"
 	"net"
-	"os"
 	"reflect"
 	"slices"
 	"strings"
 	"syscall"
 	"testing"
+
+	"github.com/willscott/go-nfs-client/nfs"
+	"github.com/willscott/go-nfs-client/nfs/rpc"
 
 	"github.com/nearside/nearside/internal/embeddedhome"
 	"github.com/nearside/nearside/internal/wan"
@@ -85,9 +87,10 @@ func TestCheck(t *testing.T) {
 func TestStatus(t *testing.T) {
 	s := newSite(t)
 	s.write("appliance.yaml", "name: edge-1\n"+anyPorts+exportOf("/vms", "dir:home"))
+	s.mkdir("home")
+	s.write("home/far", strings.Repeat("h", 3000))
 	node := s.serve()
 	s.awaitLink("/vms", "connected")
-	s.write("home/far", strings.Repeat("h", 3000))
 	edge := mount(t, node.nfs, "/vms")
 	wantRead(t, edge, "far", strings.Repeat("h", 3000))
 	must(t, put(edge, "near", strings.Repeat("e", 500)))
@@ -152,17 +155,12 @@ func TestConflictsList(t *testing.T) {
 	s.start("conflicts", "list").exit(0, "Nothing is held")
 	s.start("conflicts", "list", "--json").exit(0, `"conflicts": []`)
 
-	s.mkdir("home/locked")
-	edge := mount(t, node.nfs, "/vms")
-	must(t, put(edge, name, "the edge's"))
-	must(t, put(edge, "locked/file", "unwanted"))
+	must(t, put(mount(t, node.nfs, "/vms"), name, "the edge's"))
 	s.write("home/"+name, "home's")
-	must(t, os.Chmod(s.path("home/locked"), 0o555))
 
 	flush := s.start("flush", "/vms/"+name).exit(1, "conflicts list")
-	s.start("flush", "/vms/locked").exit(1, "conflicts list")
 	s.wantFile("home/"+name, "home's")
-	text := s.start("conflicts", "list").exit(0, shown, "/vms/locked/file", "refused", "permission denied")
+	text := s.start("conflicts", "list").exit(0, shown, "conflict")
 	for _, p := range []*process{flush, text, node.process} {
 		if strings.Contains(p.String(), "\x1b") || strings.Contains(p.String(), "\xe9") {
 			t.Errorf("raw bytes from %q", p)
@@ -177,4 +175,27 @@ func TestConflictsList(t *testing.T) {
 	}) || s.exportStatus("/vms")["conflicts"] != float64(len(list.Conflicts)) {
 		t.Errorf("got %v", list)
 	}
+}
+
+func TestRefusedUpdateIsListed(t *testing.T) {
+	s := newSite(t)
+	_, home := s.distantHome() // which has no hard links
+	s.configure(home)
+	edge := mount(t, s.serve().nfs, "/vms")
+	s.awaitLink("/vms", "connected")
+	file, err := edge.Create("first", 0o644)
+	must(t, err)
+	_, root, err := edge.Lookup(".")
+	must(t, err)
+	const procedureLink = 15
+	_, err = edge.Call(struct {
+		rpc.Header
+		File []byte
+		Link nfs.Diropargs3
+	}{callHeader(procedureLink), file, nfs.Diropargs3{FH: root, Filename: "second"}})
+	must(t, err)
+
+	s.start("flush").exit(1, "conflicts list")
+	s.start("conflicts", "list").exit(0, "/vms/second", "refused", "not supported")
+	s.start("status").exit(0, "/vms has held updates")
 }

@@ -18,8 +18,8 @@ func TestDemo(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	demo := s.start("demo").exit(0, "cold", "warm", "disconnected", "identical byte for byte")
-	if errors := demo.stderr.String(); errors != "" {
-		t.Errorf("the demo complained:\n%s", errors)
+	if log := demo.stderr.String(); log != "" {
+		t.Errorf("the demo complained:\n%s", log)
 	}
 	s.wantNoTemporaryFiles()
 }

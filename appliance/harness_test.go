@@ -288,6 +288,12 @@ func mount(t *testing.T, address, path string) *nfs.Target {
 	return target
 }
 
+// callHeader starts a call that the client library has no method for.
+func callHeader(procedure uint32) rpc.Header {
+	user := rpc.NewAuthUnix("test", userID(), userID())
+	return rpc.Header{Rpcvers: 2, Prog: nfs.Nfs3Prog, Vers: nfs.Nfs3Vers, Proc: procedure, Cred: user.Auth()}
+}
+
 func put(target *nfs.Target, name, content string) error {
 	file, err := target.OpenFile(name, 0o644)
 	if err == nil {

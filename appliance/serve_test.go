@@ -15,7 +15,6 @@ import (
 	"time"
 
 	"github.com/willscott/go-nfs-client/nfs"
-	"github.com/willscott/go-nfs-client/nfs/rpc"
 	"github.com/willscott/go-nfs-client/nfs/xdr"
 
 	"github.com/nearside/nearside/internal/lab"
@@ -157,8 +156,7 @@ func sendLookup(t *testing.T, address string, dir []byte, name string) (answered
 	t.Cleanup(func() { conn.Close() })
 	for _, procedure := range []uint32{nfs.NFSProc3Lookup, 0} {
 		var record bytes.Buffer
-		header := rpc.Header{Rpcvers: 2, Prog: nfs.Nfs3Prog, Vers: nfs.Nfs3Vers, Proc: procedure, Cred: rpc.NewAuthUnix("test", userID(), userID()).Auth()}
-		must(t, errors.Join(xdr.Write(&record, [2]uint32{procedure, 0}), xdr.Write(&record, header))) // the procedure serves as the call's id
+		must(t, errors.Join(xdr.Write(&record, [2]uint32{procedure, 0}), xdr.Write(&record, callHeader(procedure)))) // the procedure serves as the call's id
 		if procedure != 0 {
 			must(t, xdr.Write(&record, nfs.Diropargs3{FH: dir, Filename: name}))
 		}

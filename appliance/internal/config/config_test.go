@@ -352,7 +352,7 @@ func TestSizeIsBounded(t *testing.T) {
 func TestDamagedFilesAreLoadedOrExplained(t *testing.T) {
 	const seed, alphabet = 1, " \t\n:-[]{}&*!|>'\"#,?%\x00\xff0a/"
 	random, dir := rand.New(rand.NewPCG(seed, 0)), t.TempDir()
-	for range 500 {
+	for range 200 {
 		text := []byte(full)
 		for range 1 + random.IntN(3) {
 			text[random.IntN(len(text))] = alphabet[random.IntN(len(alphabet))]

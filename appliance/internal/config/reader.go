@@ -19,7 +19,7 @@ type reader struct {
 }
 
 // maxVisited stops a small file from growing huge through its anchors.
-const maxVisited = 1 << 19
+const maxVisited = 1 << 16
 
 // value is a place in the document. Its node is nil if the key was left out.
 type value struct {

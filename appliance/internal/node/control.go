@@ -100,6 +100,9 @@ func flush(ctx context.Context, export *gateway.Export, within string) error {
 	case errors.Is(err, gateway.ErrHeld):
 		return fmt.Errorf(`%w; "nearside conflicts list" shows all that is held`, err)
 	case errors.Is(err, fsys.ErrNotExist), errors.Is(err, fsys.ErrNotDir):
+		if !export.Status().Connected {
+			return fmt.Errorf("%s is %w in the cache, and home is away", target, admin.ErrNotFound)
+		}
 		return fmt.Errorf("%s is %w", target, admin.ErrNotFound)
 	case errors.Is(err, context.DeadlineExceeded):
 		return timeoutError{export: export.Path(), state: export.Status()}

@@ -144,7 +144,7 @@ func probeHome(ctx context.Context, where config.Home) (detail string, err error
 	if err != nil {
 		return "", fmt.Errorf("ask for its free space: %w", err)
 	}
-	return fmt.Sprintf("answered in %v; %s free of %s; owner %d:%d, mode %04o", time.Since(start).Round(10*time.Microsecond),
+	return fmt.Sprintf("answered in %v; %s free of %s; owner %d:%d, mode %04o", time.Since(start).Round(time.Microsecond),
 		human.Size(int64(min(space.AvailableBytes, math.MaxInt64))), human.Size(int64(min(space.TotalBytes, math.MaxInt64))),
 		root.Attr.UID, root.Attr.GID, root.Attr.Mode), nil
 }

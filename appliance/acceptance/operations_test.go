@@ -87,7 +87,12 @@ func (r *trial) open(p place) place {
 	}
 	r.note("look up %q", p.path)
 	var found handle
-	r.change(func() (err error) { found, err = r.client.lookup(p.dir.handle, p.name); return err }, nfs3wire.OK)
+	lookup := func() (err error) { found, err = r.client.lookup(p.dir.handle, p.name); return err }
+	if p.dir.seen[p.name] {
+		r.expect(lookup(), nfs3wire.OK)
+	} else { // without home, a name that was never seen counts as free
+		r.expect(r.patiently(nfs3wire.StatusNoEnt, lookup), nfs3wire.OK)
+	}
 	if n.handle != nil && !bytes.Equal(n.handle, found) {
 		r.t.Fatalf("the handle of %q was %x and is now %x", p.path, n.handle, found)
 	}

@@ -1,6 +1,7 @@
 package acceptance
 
 import (
+	"flag"
 	"os"
 	"os/exec"
 	"runtime/debug"
@@ -22,6 +23,8 @@ const (
 var programDir string
 
 func TestMain(m *testing.M) {
+	// These tests mostly wait, so more can run at once than there are cores.
+	_ = flag.Set("test.parallel", "4")
 	lab.Main(m)
 	if programDir != "" {
 		_ = os.RemoveAll(programDir)

@@ -15,7 +15,7 @@ const parallelChores = 16
 
 func (e *Export) noticeChores(changes catalog.Changes) {
 	for _, chore := range changes.Chores {
-		if chore == catalog.DeleteData {
+		if chore.Chore == catalog.DeleteData {
 			wake(e.deletions)
 		} else {
 			wake(e.looseEnds)

@@ -140,6 +140,7 @@ func (h *header) fields(c *codec) {
 	number(c, &h.LastFile)
 	number(c, &h.LastSeq)
 	number(c, &h.LastExport)
+	number(c, &h.LastReceipt)
 }
 
 func (i *Index) fields(c *codec) { number(c, i) }
@@ -166,7 +167,34 @@ func (n *Inode) fields(c *codec) {
 	n.Listing.fields(c)
 	n.Queued.fields(c)
 	n.Home.fields(c)
+	n.Custody.fields(c)
 }
+
+func tenureID(c *codec, t *TenureID) {
+	number(c, &t.Node)
+	number(c, &t.Incarnation)
+}
+
+func (k *Custody) fields(c *codec) {
+	tenureID(c, &k.Primary)
+	number(c, &k.Epoch)
+	list(c, &k.Keepers, func(c *codec, keeper *Keeper) {
+		tenureID(c, &keeper.TenureID)
+		flag(c, &keeper.Whole)
+	})
+	list(c, &k.Lapses, func(c *codec, lapse *Lapse) {
+		number(c, &lapse.Node)
+		number(c, &lapse.Count)
+	})
+}
+
+func (r *Receipt) fields(c *codec) {
+	number(c, &r.File)
+	number(c, &r.At)
+	number(c, &r.number)
+}
+
+func (r *receiptRef) fields(c *codec) { text(c, &r.key) }
 
 func (l *Listing) fields(c *codec) {
 	number(c, &l.Children)
@@ -242,23 +270,9 @@ func (u *Update) fields(c *codec) {
 	flag(c, &u.Implied)
 	list(c, &u.Above, number)
 	flag(c, &u.Attempted)
+	tenureID(c, &u.Runner)
+	number(c, &u.Failures)
+	flag(c, &u.Dropped)
 	text(c, &u.Hold.Cause)
 	flag(c, &u.Hold.Conflict)
-}
-
-// A write sets one key, or deletes it if the value is empty.
-type write struct {
-	key   key
-	value []byte
-}
-
-// logEntry is one Raft entry: the writes of a group of transactions. It holds
-// results rather than operations, so that every build replays it alike.
-type logEntry struct{ writes []write }
-
-func (e *logEntry) fields(c *codec) {
-	list(c, &e.writes, func(c *codec, w *write) {
-		text(c, &w.key)
-		text(c, &w.value)
-	})
 }

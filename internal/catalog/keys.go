@@ -21,6 +21,8 @@ const (
 	updateTable  = 'u' // seq -> Update
 	garbageTable = 'g' // export, file -> fileRef; its data is to be deleted
 	looseTable   = 'l' // export, file -> fileRef; it lost its last name
+	receiptTable = 'r' // call -> Receipt
+	ringTable    = 's' // slot -> receiptRef; the receipts in the order kept
 )
 
 func makeKey(table byte, numbers ...uint64) key {

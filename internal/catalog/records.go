@@ -54,6 +54,7 @@ type Inode struct {
 	Listing Listing
 	Queued  Queued
 	Home    Binding
+	Custody Custody
 }
 
 // Listing is what the edge knows of a directory's entries.
@@ -216,7 +217,13 @@ type Update struct {
 	// Attempted says that it may have run at home. From then on nothing is
 	// merged into it.
 	Attempted bool
-	Hold      Hold
+	// Runner is who is replaying it now. Its claim ends with its tenure.
+	Runner TenureID
+	// Failures counts the replays that ended in a hold.
+	Failures uint32
+	// Dropped says that it is no longer needed, and goes once its Runner lets go.
+	Dropped bool
+	Hold    Hold
 }
 
 // Hold says why an update cannot go on. The zero value is no hold.
@@ -242,6 +249,8 @@ type header struct {
 	LastFile   fsys.FileID
 	LastSeq    Seq
 	LastExport fsys.ExportID
+	// LastReceipt counts the receipts ever kept.
+	LastReceipt uint64
 }
 
 // listed is a directory entry, found by its cookie.

@@ -10,7 +10,15 @@ import (
 type Changes struct {
 	Updates  []*Update // new or changed, oldest first; shared
 	Finished []Seq
-	Chores   []Chore
+	Chores   []DueChore
+	Exports  []Export
+}
+
+// DueChore is a chore for one file.
+type DueChore struct {
+	Chore  Chore
+	Export fsys.ExportID
+	File   fsys.FileID
 }
 
 // Observe calls observer for each later log entry, in order, before the Do
@@ -82,7 +90,13 @@ func (c *Catalog) announce(writes []write) error {
 			}
 			changes.Updates = append(changes.Updates, u)
 		case (table == garbageTable || table == looseTable) && !deleted:
-			changes.Chores = append(changes.Chores, Chore(table))
+			changes.Chores = append(changes.Chores, DueChore{Chore(table), fsys.ExportID(w.key.number(0)), fsys.FileID(w.key.number(1))})
+		case table == exportTable:
+			var export Export
+			if err := decode(w.value, &export); err != nil {
+				return err
+			}
+			changes.Exports = append(changes.Exports, export)
 		}
 	}
 	for _, observer := range c.observers {

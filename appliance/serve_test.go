@@ -86,7 +86,7 @@ func TestRefusedStartChangesNothing(t *testing.T) {
 		listen(free, taken, free):     "listen.portmap",
 		listen(free, "off", taken):    "listen.admin",
 		anyPorts + "data-dir: x\n":    `appliance.yaml:3: data-dir: unknown key; did you mean "data_dir"?`,
-		anyPorts + "cluster: {a: }\n": "not supported yet",
+		anyPorts + "cluster: {a: }\n": "cluster.secret_file: required",
 	} {
 		s.write("appliance.yaml", settings+exportOf("/vms", "dir:home"))
 		s.start("serve").exit(1, want)

@@ -35,7 +35,8 @@ type Config struct {
 	DataDir   string // absolute
 	CacheSize int64
 	Listen    Listen
-	Exports   []Export
+	Cluster   *Cluster // nil for a lone node
+	Exports   []Export // none on a witness
 	// Warnings are about settings that work but may not be what was meant.
 	Warnings []string
 }

@@ -237,7 +237,6 @@ func TestMistakes(t *testing.T) {
 		{minimal + "listen: {nfs: '1.2.3:2049'}", "neither a host name nor an IP address"},
 		{minimal + "listen: {admin: 2049}", "listen.admin: 127.0.0.1:2049 takes the same port as listen.nfs"},
 		{minimal + "listen: {portmap: never}", "or off"},
-		{minimal + "cluster:\n  copies: 2", "4: cluster: clusters are not supported yet"},
 		{minimal + "    mode: Single-Writer", "single-writer is not supported yet"},
 		{minimal + "    mode: local-update", "local-update is not supported yet"},
 		{minimal + "    mode: readonly", `did you mean "read-only"?`},

@@ -57,8 +57,11 @@ type section struct {
 }
 
 var (
-	topSection    = section{"at the top level, not indented", []string{"name", "data_dir", "cache_size", "listen", "cluster", "exports"}}
-	listenSection = section{"under listen", []string{"nfs", "portmap", "admin"}}
+	topSection     = section{"at the top level, not indented", []string{"name", "data_dir", "cache_size", "listen", "cluster", "exports"}}
+	listenSection  = section{"under listen", []string{"nfs", "portmap", "admin"}}
+	clusterSection = section{"under cluster", []string{
+		"listen", "peers", "secret_file", "copies", "roles", "too_few_nodes", "addresses", "interface",
+	}}
 	exportSection = section{"in an export", []string{
 		"path", "home", "mode", "validity_lag", "sync_lag", "offline", "conflicts", "clients", "root_squash",
 	}}
@@ -125,7 +128,7 @@ func adviceOnRepeat(name string) string {
 
 // sectionOf returns the section that has a key, or nil.
 func sectionOf(name string) *section {
-	for _, s := range []*section{&topSection, &listenSection, &exportSection} {
+	for _, s := range []*section{&topSection, &listenSection, &clusterSection, &exportSection} {
 		if slices.Contains(s.keys, name) {
 			return s
 		}

@@ -12,7 +12,19 @@ type Report struct {
 	CacheSize      string         `json:"-" yaml:"cache_size"`
 	CacheSizeBytes int64          `json:"cache_size" yaml:"-"`
 	Listen         listenReport   `json:"listen" yaml:"listen"`
+	Cluster        *clusterReport `json:"cluster,omitempty" yaml:"cluster,omitempty"`
 	Exports        []exportReport `json:"exports" yaml:"exports"`
+}
+
+type clusterReport struct {
+	Listen      string      `json:"listen" yaml:"listen"`
+	Peers       []string    `json:"peers" yaml:"peers,flow"`
+	SecretFile  string      `json:"secret_file" yaml:"secret_file"`
+	Copies      int         `json:"copies" yaml:"copies"`
+	Roles       []Role      `json:"roles" yaml:"roles,flow"`
+	TooFewNodes TooFewNodes `json:"too_few_nodes" yaml:"too_few_nodes"`
+	Addresses   []string    `json:"addresses,omitempty" yaml:"addresses,flow,omitempty"`
+	Interface   string      `json:"interface,omitempty" yaml:"interface,omitempty"`
 }
 
 type listenReport struct {
@@ -41,15 +53,24 @@ func (c *Config) Report() Report {
 		CacheSize:      human.ExactSize(c.CacheSize),
 		CacheSizeBytes: c.CacheSize,
 		Listen:         listenReport(c.Listen),
+		Exports:        []exportReport{},
 	}
 	if report.Listen.Portmap == "" {
 		report.Listen.Portmap = "off"
 	}
-	for _, export := range c.Exports {
-		clients := make([]string, len(export.Clients))
-		for i, network := range export.Clients {
-			clients[i] = network.String()
+	if cluster := c.Cluster; cluster != nil {
+		report.Cluster = &clusterReport{
+			Listen:      cluster.Listen,
+			Peers:       cluster.Peers,
+			SecretFile:  cluster.SecretFile,
+			Copies:      cluster.Copies,
+			Roles:       cluster.Roles,
+			TooFewNodes: cluster.TooFewNodes,
+			Addresses:   spell(cluster.Addresses),
+			Interface:   cluster.Interface,
 		}
+	}
+	for _, export := range c.Exports {
 		report.Exports = append(report.Exports, exportReport{
 			Path:        export.Path,
 			Home:        export.Home.URLs(),
@@ -58,7 +79,7 @@ func (c *Config) Report() Report {
 			SyncLag:     export.SyncLag.String(),
 			Offline:     export.Offline,
 			Conflicts:   export.Conflicts,
-			Clients:     clients,
+			Clients:     spell(export.Clients),
 			RootSquash:  export.RootSquash,
 		})
 	}

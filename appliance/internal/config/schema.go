@@ -28,10 +28,15 @@ func (r *reader) config(root *yaml.Node) *Config {
 		config.CacheSize = defaultCacheSize(config.DataDir)
 	}
 	config.Listen = r.listen(fields["listen"])
-	if cluster := fields["cluster"]; cluster.node != nil && !isNull(cluster.node) {
-		r.refuse(cluster, "clusters are not supported yet; leave this section out to run one node")
-	}
+	config.Cluster = r.cluster(fields["cluster"], config.Listen)
 	exports := orAt(fields["exports"], top, "exports")
+	if config.Has(Witness) {
+		// It may have a copy of another node's file, which should be a right one.
+		if exports.node != nil && (len(exports.node.Content) > 0 || exports.node.Kind == yaml.ScalarNode && !isNull(exports.node)) {
+			r.exports(exports, config.DataDir)
+		}
+		return config
+	}
 	if exports.node == nil || isNull(exports.node) {
 		r.refuse(exports, "at least one export is required, with a path and a home")
 		return nil

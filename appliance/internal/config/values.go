@@ -164,9 +164,13 @@ func addressesClash(a, b string) bool {
 	return hostA == hostB || net.ParseIP(hostA).IsUnspecified() || net.ParseIP(hostB).IsUnspecified()
 }
 
+func splitWords(text string) []string {
+	return strings.FieldsFunc(text, func(c rune) bool { return c == ',' || unicode.IsSpace(c) })
+}
+
 // parseClients reads addresses and networks, set apart by commas or spaces.
 func parseClients(text string) ([]netip.Prefix, error) {
-	words := strings.FieldsFunc(text, func(c rune) bool { return c == ',' || unicode.IsSpace(c) })
+	words := splitWords(text)
 	if len(words) == 0 {
 		return nil, errors.New("the value is missing")
 	}

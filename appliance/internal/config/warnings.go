@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"net"
 	"net/netip"
+	"os"
 	"slices"
 
 	"github.com/nearside/nearside/appliance/internal/human"
@@ -19,9 +20,20 @@ func warnings(config *Config) []string {
 	if !isLoopback(config.Listen.Admin) {
 		warn("listen.admin is %s, which other machines can reach, and the admin API is not encrypted", config.Listen.Admin)
 	}
+	if cluster := config.Cluster; cluster != nil {
+		if info, err := os.Stat(cluster.SecretFile); err == nil && info.Mode().Perm()&0o004 != 0 {
+			warn("every user of this machine can read %s; chmod 600 it", cluster.SecretFile)
+		}
+		if len(cluster.Peers) == 2 && slices.Contains(cluster.Peers, cluster.Listen) {
+			warn("a cluster of two nodes stops when either one does; unless a third has joined, add a witness")
+		}
+	}
 	for i, export := range config.Exports {
+		if config.Cluster != nil && export.Home.Dir != "" && !isLoopback(config.Cluster.Listen) {
+			warn("the home of %s is the folder %s, which must hold the same files on every gateway", export.Path, export.Home.Dir)
+		}
 		admitsOthers := slices.ContainsFunc(export.Clients, func(network netip.Prefix) bool { return !network.Addr().IsLoopback() })
-		if !admitsOthers && !isLoopback(config.Listen.NFS) {
+		if !admitsOthers && config.Has(Application) && !isLoopback(config.Listen.NFS) {
 			warn("export %s admits only loopback clients, though NFS listens on %s; add your hosts' network to its clients", export.Path, config.Listen.NFS)
 		}
 		if j := slices.IndexFunc(config.Exports[:i], func(other Export) bool { return homesOverlap(export.Home, other.Home) }); j >= 0 {

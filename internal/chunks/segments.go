@@ -63,8 +63,9 @@ type segments struct {
 	dir     string
 	maxOpen int
 
-	mu   sync.RWMutex
-	open map[segmentID]*segment
+	mu       sync.RWMutex
+	open     map[segmentID]*segment // nil once closed
+	removals uint64
 
 	namesChanged atomic.Bool // since the directory was last synced
 	dirSync      sync.Mutex  // held from clearing namesChanged until the sync ends
@@ -72,7 +73,7 @@ type segments struct {
 
 func (s *segments) acquire(id segmentID, mode openMode) (*segment, error) {
 	s.mu.RLock()
-	seg := s.open[id]
+	seg, removals, closed := s.open[id], s.removals, s.open == nil
 	if seg != nil {
 		seg.refs.Add(1)
 	}
@@ -80,30 +81,38 @@ func (s *segments) acquire(id segmentID, mode openMode) (*segment, error) {
 	if seg != nil {
 		return seg, nil
 	}
-
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.open == nil {
+	if closed {
 		return nil, errClosed
 	}
-	if seg = s.open[id]; seg == nil {
-		file, err := s.openFile(id, mode)
-		if err != nil {
-			return nil, err
-		}
-		for other, victim := range s.open {
-			if len(s.open) < s.maxOpen {
-				break
-			}
+	file, err := s.openFile(id, mode)
+	if err != nil {
+		return nil, err
+	}
+	seg = &segment{diskFile: file}
+	seg.refs.Store(1)
+	if displaced := s.keep(id, seg, removals); displaced != nil {
+		displaced.release()
+	}
+	return seg, nil
+}
+
+// keep puts seg into the table, unless it may have been removed since it was opened.
+func (s *segments) keep(id segmentID, seg *segment, removals uint64) (displaced *segment) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.open == nil || s.open[id] != nil || s.removals != removals {
+		return nil
+	}
+	if len(s.open) >= s.maxOpen {
+		for other, victim := range s.open { // any one will do
 			delete(s.open, other)
-			victim.release()
+			displaced = victim
+			break
 		}
-		seg = &segment{diskFile: file}
-		seg.refs.Store(1)
-		s.open[id] = seg
 	}
 	seg.refs.Add(1)
-	return seg, nil
+	s.open[id] = seg
+	return displaced
 }
 
 func (s *segments) openFile(id segmentID, mode openMode) (diskFile, error) {
@@ -165,6 +174,7 @@ func (s *segments) remove(id segmentID) error {
 	s.mu.Lock()
 	seg := s.open[id]
 	delete(s.open, id)
+	s.removals++
 	s.mu.Unlock()
 	if seg != nil {
 		seg.release()

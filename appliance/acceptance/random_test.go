@@ -126,6 +126,9 @@ func (r *trial) runThroughFaults(steps int) {
 			if some(); steps > 0 {
 				faults[i]()
 			}
+			if status := r.site.status(); status.Conflicts > 0 {
+				r.t.Fatalf("a conflict, though no one else uses home: %+v", status)
+			}
 		}
 	}
 }
@@ -170,12 +173,7 @@ func (r *trial) duringWriteBack(fault func()) {
 	start, _ := r.site.link.Bytes()
 	r.writeStably(r.someFile(), r.rng.IntN(maxFileSize/2), maxTransfer)
 	delay := time.Duration(r.rng.Int64N(int64(3 * roundTrip)))
-	deadline := time.Now().Add(patience)
-	for sent := start; sent < start+maxTransfer/2; sent, _ = r.site.link.Bytes() {
-		if time.Sleep(time.Millisecond); time.Now().After(deadline) {
-			r.t.Fatalf("write-back never began: %+v", r.site.status())
-		}
-	}
+	r.site.awaitSent(start + maxTransfer/2)
 	time.Sleep(delay)
 	fault()
 }

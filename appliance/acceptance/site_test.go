@@ -104,6 +104,18 @@ func (s *site) flushAndView() tree {
 	return view
 }
 
+// awaitSent returns as soon as it can once the link has carried total bytes to
+// home.
+func (s *site) awaitSent(total int64) {
+	s.t.Helper()
+	deadline := time.Now().Add(patience)
+	for sent := int64(0); sent < total; sent, _ = s.link.Bytes() {
+		if time.Sleep(time.Millisecond); time.Now().After(deadline) {
+			s.t.Fatalf("write-back never began: %+v", s.status())
+		}
+	}
+}
+
 func (s *site) crash() {
 	s.t.Helper()
 	check(s.t, s.Kill())

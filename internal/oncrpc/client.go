@@ -51,6 +51,10 @@ type Call struct {
 	Args []byte
 	// Payload follows Args, uncopied, and is then padded. Args ends with its length.
 	Payload []byte
+	// Permit, if set, is asked before each system call that sends a part of this
+	// call, and must not wait. If it objects, or the context ends, with the call
+	// half sent, the connection is reset.
+	Permit func() error
 }
 
 // Client makes concurrent calls on one connection. It never repeats a call and
@@ -60,7 +64,7 @@ type Client struct {
 	options ClientOptions
 	lastXID atomic.Uint32
 	turn    chan struct{} // full while a record is being written
-	done    chan struct{} // closed once err is set
+	done    chan struct{} // closed once err is set and conn is reset
 	running sync.WaitGroup
 
 	bytesRead, bytesWritten atomic.Int64
@@ -97,7 +101,8 @@ func NewClient(conn net.Conn, options ClientOptions) *Client {
 
 // Do makes a call and, if the server ran it, passes the results to decode,
 // which may be nil and must keep no slice of them. Once Do returns, the client
-// is done with call's buffers. Ending ctx does not harm other calls.
+// is done with call's buffers. Ending ctx does not harm other calls, unless this
+// one has a Permit.
 //
 // An error matches ErrNotSent, ErrNoReply, a Rejection or xdr.ErrMalformed.
 func (c *Client) Do(ctx context.Context, call Call, decode func(*xdr.Decoder)) error {
@@ -145,7 +150,6 @@ func (c *Client) fail(cause error) {
 	first := c.err == nil
 	if first {
 		c.err = cause
-		close(c.done)
 	}
 	c.mu.Unlock()
 	if first {
@@ -154,7 +158,9 @@ func (c *Client) fail(cause error) {
 			_ = tcp.SetLinger(0)
 		}
 		_ = c.conn.Close()
+		close(c.done)
 	}
+	<-c.done
 }
 
 func (c *Client) await(ctx context.Context, xid uint32, replies chan *buffers.Buffer) (*buffers.Buffer, error) {

@@ -34,12 +34,20 @@ func (c *Client) send(ctx context.Context, xid uint32, call Call, replies chan *
 	if err := c.begin(ctx, xid, size, replies); err != nil {
 		return fmt.Errorf("%w: %w", ErrNotSent, err)
 	}
-	written, err := c.writeUntil(ctx, &record)
+	written, err := c.writeUntil(ctx, &record, call.Permit)
+	interrupted := ctx.Err() != nil && errors.Is(err, os.ErrDeadlineExceeded)
+	objection, forbidden := errors.AsType[permitError](err)
 	switch {
 	case written == size:
 		<-c.turn
 		return nil
-	case ctx.Err() != nil && errors.Is(err, os.ErrDeadlineExceeded):
+	case forbidden:
+		c.withdraw(xid, size, written)
+		return fmt.Errorf("%w: %w", ErrNotSent, objection.error)
+	case interrupted && call.Permit != nil:
+		c.withdraw(xid, size, written)
+		return fmt.Errorf("%w: %w", ErrNotSent, ctx.Err())
+	case interrupted:
 		if c.finishLater(bytes.Join(record, nil)) {
 			return nil
 		}
@@ -86,14 +94,34 @@ func (c *Client) begin(ctx context.Context, xid uint32, size int64, replies chan
 	return nil
 }
 
-// writeUntil writes record until ctx ends, and leaves in it what is unwritten.
-func (c *Client) writeUntil(ctx context.Context, record *net.Buffers) (int64, error) {
+// withdraw undoes begin for a call that must not be finished.
+func (c *Client) withdraw(xid uint32, size, written int64) {
+	if written > 0 {
+		c.fail(fmt.Errorf("a call was withdrawn half sent: %w", net.ErrClosed))
+	}
+	c.mu.Lock()
+	defer c.mu.Unlock()
+	delete(c.pending, xid)
+	if c.begun -= size; len(c.pending) == 0 {
+		c.awaited = 0
+	}
+	c.awaited = min(c.awaited, c.begun)
+	<-c.turn
+}
+
+// writeUntil writes record until ctx ends. Without a permit, it leaves in record
+// what is unwritten.
+func (c *Client) writeUntil(ctx context.Context, record *net.Buffers, permit func() error) (written int64, err error) {
 	interrupted := make(chan struct{})
 	stop := context.AfterFunc(ctx, func() {
 		_ = c.conn.SetWriteDeadline(time.Unix(1, 0))
 		close(interrupted)
 	})
-	written, err := record.WriteTo(c.conn)
+	if permit == nil {
+		written, err = record.WriteTo(c.conn)
+	} else {
+		written, err = writePermitted(c.conn, *record, permit)
+	}
 	c.bytesWritten.Add(written)
 	if !stop() {
 		<-interrupted

@@ -97,6 +97,10 @@ func (h *home) Write(ctx context.Context, _ fsys.Cred, file remote.Handle, offse
 	if err != nil {
 		return remote.Receipt{}, err
 	}
+	if err := remote.CheckPermit(ctx); err != nil {
+		_ = opened.Close()
+		return remote.Receipt{}, err
+	}
 	if _, err = opened.WriteAt(data, offset); err == nil && stable {
 		if err := h.synced(n, opened.Sync()); err != nil {
 			_ = opened.Close()

@@ -17,6 +17,9 @@ func (h *home) Create(ctx context.Context, who fsys.Cred, dir remote.Handle, nam
 		return remote.File{}, err
 	}
 	defer parent.close()
+	if err := remote.CheckPermit(ctx); err != nil {
+		return remote.File{}, err
+	}
 	if err := h.asOwner(func() error { return makeFile(parent, name, spec) }, parent); err != nil {
 		return remote.File{}, failure("create", path.Join(parent.path, name), err)
 	}
@@ -96,6 +99,9 @@ func (h *home) Link(ctx context.Context, _ fsys.Cred, file, dir remote.Handle, n
 	defer n.close()
 	// Following the alias arrives at the pinned file, and no further.
 	link := func() error { return unix.Linkat(unix.AT_FDCWD, n.alias(), parent.fd, name, unix.AT_SYMLINK_FOLLOW) }
+	if err := remote.CheckPermit(ctx); err != nil {
+		return err
+	}
 	if err := h.asOwner(link, parent); err != nil {
 		return failure("link", path.Join(parent.path, name), staleIfUnlinked(err))
 	}
@@ -131,6 +137,9 @@ func (h *home) Rename(ctx context.Context, _ fsys.Cred, fromDir remote.Handle, f
 	if moved.file.Attr.Kind == fsys.Directory {
 		written = append(written, moved) // its ".." changes
 	}
+	if err := remote.CheckPermit(ctx); err != nil {
+		return err
+	}
 	err = h.asOwner(func() error { return unix.Renameat(from.fd, fromName, to.fd, toName) }, written...)
 	if errors.Is(err, unix.EEXIST) {
 		err = unix.ENOTEMPTY // as XFS puts it
@@ -150,6 +159,9 @@ func (h *home) Remove(ctx context.Context, _ fsys.Cred, dir remote.Handle, name 
 		return err
 	}
 	defer parent.close()
+	if err := remote.CheckPermit(ctx); err != nil {
+		return err
+	}
 	if err := h.unlink(parent, name, kind); err != nil {
 		return failure("remove", path.Join(parent.path, name), err)
 	}

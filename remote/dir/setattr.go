@@ -20,6 +20,9 @@ func (h *home) SetAttr(ctx context.Context, _ fsys.Cred, file remote.Handle, cha
 		return remote.File{}, err
 	}
 	defer n.close()
+	if err := remote.CheckPermit(ctx); err != nil {
+		return remote.File{}, err
+	}
 	if err := h.apply(n, change); err != nil {
 		return remote.File{}, err
 	}

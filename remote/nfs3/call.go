@@ -26,6 +26,9 @@ var (
 	errOverdue    = errors.New("the server never answered")
 )
 
+// permitError is the objection of the caller's permit, which says nothing of the server.
+type permitError struct{ error }
+
 type request struct {
 	procedure
 	who       fsys.Cred
@@ -62,13 +65,12 @@ func (h *home) call(ctx context.Context, r request) error {
 	}
 }
 
-// deliver gets a call answered. It tries each server while the call has
-// certainly not run, and once more if it may have but is safe to repeat.
+// deliver gets a call answered. It tries again if the call has certainly not run
+// and its session, which once worked, may only be out of date; and once more if
+// the call may have run but is safe to repeat.
 func (h *home) deliver(ctx context.Context, r *request) (nfs3wire.Status, error) {
 	mayRepeat := r.effect != changesNames
-	// A session that once worked may only be out of date, so its failure is not
-	// counted as a server's. Tries bounds those too.
-	for tries, failedServers := 0, 0; ; tries++ {
+	for tries := 0; ; tries++ {
 		if err := ctx.Err(); err != nil {
 			return 0, err
 		}
@@ -77,14 +79,14 @@ func (h *home) deliver(ctx context.Context, r *request) (nfs3wire.Status, error)
 			return 0, err
 		}
 		status, err := s.exchange(ctx, r)
+		if refusal, ok := errors.AsType[permitError](err); ok {
+			return 0, refusal.error
+		}
 		notRun, unanswered := errors.Is(err, oncrpc.ErrNotSent), errors.Is(err, oncrpc.ErrNoReply)
 		if !notRun && !unanswered {
 			return status, s.explain(r, status, err)
 		}
-		if !s.answered.Load() {
-			failedServers++
-		}
-		again := notRun && failedServers < len(h.servers) && tries <= len(h.servers)
+		again := notRun && s.answered.Load() && tries <= 1
 		if unanswered && mayRepeat && !s.wentSilent(err) {
 			again, mayRepeat = true, false
 		}
@@ -133,6 +135,7 @@ func (s *session) exchange(ctx context.Context, r *request) (nfs3wire.Status, er
 		err = fmt.Errorf("NFSv3 is not offered: %w", err)
 		s.end(err)
 		return 0, fmt.Errorf("%w: %w", oncrpc.ErrNotSent, err)
+	case errors.As(err, new(permitError)):
 	case !unanswered && !errors.Is(err, oncrpc.ErrNotSent):
 		s.noteAnswer(c)
 	case ctx.Err() != nil:
@@ -157,6 +160,14 @@ func (r *request) do(ctx context.Context, client *oncrpc.Client) (status nfs3wir
 		return nfs3wire.OK, client.Do(ctx, call, nil)
 	}
 	call.Cred, call.Args, call.Payload = &r.who, r.args, r.payload
+	if r.effect != looks {
+		call.Permit = func() error {
+			if err := remote.CheckPermit(ctx); err != nil {
+				return permitError{err}
+			}
+			return nil
+		}
+	}
 	err = client.Do(ctx, call, func(d *xdr.Decoder) {
 		if status = nfs3wire.Status(d.Uint32()); status == nfs3wire.OK && r.decode != nil {
 			r.decode(d)

@@ -198,36 +198,11 @@ func TestServerThatAllowsFewConnections(t *testing.T) {
 	must(t, err)
 }
 
-func TestFailover(t *testing.T) {
-	var failing atomic.Bool
-	removes := on(nfs3wire.ProcRemove, always(words(0)))
-	second := startFake(t, func(c fakeCall) []byte {
-		if failing.Load() {
-			return hangUp
-		}
-		return removes(c)
-	})
-	third := startFake(t, removes)
-	h := connect(t, deadServer(t), second.Server, third.Server)
-	for range 3 {
-		must(t, remove(t.Context(), h))
-	}
-	wantCalls(t, second, nfs3wire.ProcRemove, 3)
-
-	failing.Store(true)
-	_ = h.Ping(t.Context()) // may or may not get as far as the third server
-	failing.Store(false)
-	must(t, remove(t.Context(), h))
-	wantCalls(t, second, nfs3wire.ProcRemove, 3)
-	wantCalls(t, third, nfs3wire.ProcRemove, 1)
-}
-
 func TestNoServerAnswers(t *testing.T) {
-	h := connect(t, deadServer(t), deadServer(t))
+	h := connect(t, deadServer(t))
 	for range 3 {
 		wantUnreachable(t, h.Ping(t.Context()), "connection refused")
 	}
-	wantUnreachable(t, connect(t).Ping(t.Context()), "no servers")
 }
 
 func TestReservedPortsLast(t *testing.T) {

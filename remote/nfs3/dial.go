@@ -27,6 +27,12 @@ var portCursor atomic.Uint32
 
 func init() { portCursor.Store(rand.Uint32N(reservedPorts)) }
 
+// unacknowledgedLimit is how long the kernel keeps sending bytes that home does
+// not take. It holds even while this process is stopped, whose changes could
+// otherwise arrive a quarter of an hour late. A link that is only slow keeps
+// acknowledging, and one that is silent is given up in half the time anyway.
+const unacknowledgedLimit = 10 * time.Second
+
 var errNoReservedPort = errors.New("every source port below 1024 is in use")
 
 // portPolicy says which source port a connection gets.
@@ -74,6 +80,9 @@ func dialFrom(ctx context.Context, port int, address string) (net.Conn, error) {
 			// With no lingering, the kernel drops unsent writes even if this
 			// process is killed, and no port waits in TIME_WAIT.
 			err = unix.SetsockoptLinger(int(fd), unix.SOL_SOCKET, unix.SO_LINGER, &unix.Linger{Onoff: 1})
+			if err == nil {
+				err = unix.SetsockoptInt(int(fd), unix.IPPROTO_TCP, unix.TCP_USER_TIMEOUT, int(unacknowledgedLimit.Milliseconds()))
+			}
 			if err == nil && port != 0 {
 				// Connections to different servers may share a port.
 				err = unix.SetsockoptInt(int(fd), unix.SOL_SOCKET, unix.SO_REUSEADDR, 1)

@@ -184,8 +184,8 @@ func mounted(handle string, flavor uint32) []byte {
 
 func found(handle string) []byte { return append(xdr.AppendString(words(0), handle), words(0, 0)...) }
 
-func connect(t *testing.T, servers ...Server) *home {
-	h := newHome(Options{Servers: servers})
+func connect(t *testing.T, server Server) *home {
+	h := newHome(Options{Server: server})
 	t.Cleanup(func() { must(t, h.Close()) })
 	return h
 }

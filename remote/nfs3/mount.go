@@ -34,27 +34,19 @@ const (
 // Root fails with remote.ErrUnreachable whatever the cause, which it names. An
 // export that is missing says nothing about the files in it.
 func (h *home) Root(ctx context.Context) (remote.File, error) {
-	for tried := 1; ; tried++ {
-		s, err := h.session()
-		if err != nil {
-			return remote.File{}, err
-		}
-		root, err := s.findRoot(ctx)
-		if err == nil {
-			return root, nil
-		}
-		if ctx.Err() != nil {
-			return remote.File{}, ctx.Err()
-		}
-		if len(h.servers) > 1 {
-			s.end(err)
-		}
-		if tried < len(h.servers) {
-			continue
-		}
-		cause := strings.Replace(err.Error(), remote.ErrUnreachable.Error()+": ", "", 1)
-		return remote.File{}, fmt.Errorf("%w: mount %s:%q: %s", remote.ErrUnreachable, s.server.Host, s.server.Path, cause)
+	s, err := h.session()
+	if err != nil {
+		return remote.File{}, err
 	}
+	root, err := s.findRoot(ctx)
+	if err == nil {
+		return root, nil
+	}
+	if ctx.Err() != nil {
+		return remote.File{}, ctx.Err()
+	}
+	cause := strings.Replace(err.Error(), remote.ErrUnreachable.Error()+": ", "", 1)
+	return remote.File{}, fmt.Errorf("%w: mount %s:%q: %s", remote.ErrUnreachable, s.server.Host, s.server.Path, cause)
 }
 
 func (s *session) findRoot(ctx context.Context) (remote.File, error) {

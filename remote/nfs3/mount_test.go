@@ -64,15 +64,6 @@ func TestMountErrors(t *testing.T) {
 	}
 }
 
-func TestMountFailsOver(t *testing.T) {
-	refusing, working := startFake(t, wholeExports), startFake(t, always(nil))
-	h := connect(t, refusing.Server, working.Server)
-	_, err := h.Root(t.Context())
-	must(t, err)
-	must(t, h.Ping(t.Context()))
-	wantCalls(t, working, nfs3wire.ProcNull, 1)
-}
-
 func TestPortsAreAskedAgainAfterARestart(t *testing.T) {
 	var port atomic.Uint32
 	portmapper := startFake(t, func(fakeCall) []byte { return words(port.Load()) })

@@ -1,9 +1,11 @@
 // Package nfs3 reaches a home over NFS version 3 (RFC 1813) on TCP.
 //
 // Calls are spread over several connections, dialled when first needed: a pool
-// for file data, another for everything else, and one connection for Ping. Of
-// several servers, one is in use at a time, and the next takes over when it
-// fails. A handle needs no mount, so it works as soon as the program restarts.
+// for file data, another for everything else, and one connection for Ping. A
+// handle needs no mount, so it works as soon as the program restarts.
+//
+// A change asks its context's permit before every system call that sends a part
+// of it. One that is given up has its connection reset before it returns.
 package nfs3
 
 import (
@@ -11,16 +13,14 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"os"
-	"slices"
 	"sync"
 	"time"
 
 	"github.com/nearside/nearside/remote"
 )
 
-// Server is one server that exports the home.
+// Server is where a home is exported.
 type Server struct {
 	Host string
 	// Path is an export, or a directory below one.
@@ -31,10 +31,7 @@ type Server struct {
 
 // Options describe a home.
 type Options struct {
-	// Servers export the same files, and are tried in order.
-	Servers []Server
-	// Logger hears when another server takes over. It may be nil.
-	Logger *slog.Logger
+	Server Server
 }
 
 // timing holds every wait, so that tests can shorten them.
@@ -63,14 +60,10 @@ const (
 
 func backOff(retries int) time.Duration { return min(minBackOff<<min(retries, 16), maxBackOff) }
 
-var (
-	errClosed    = errors.New("the home is closed")
-	errNoServers = errors.New("the home has no servers")
-)
+var errClosed = errors.New("the home is closed")
 
 type home struct {
-	servers     []Server
-	logger      *slog.Logger
+	server      Server
 	machine     string
 	timing      timing
 	portmapPort int
@@ -79,7 +72,6 @@ type home struct {
 	mu       sync.Mutex // guards the fields below
 	current  *session
 	failures int // sessions in a row that ended without an answer
-	lastUsed int // index of the server that answered last
 	closed   bool
 }
 
@@ -89,16 +81,15 @@ func New(options Options) remote.Home { return newHome(options) }
 func newHome(options Options) *home {
 	machine, _ := os.Hostname() // only a label in AUTH_SYS
 	return &home{
-		servers:     slices.Clone(options.Servers),
-		logger:      cmp.Or(options.Logger, slog.New(slog.DiscardHandler)),
+		server:      options.Server,
 		machine:     cmp.Or(machine, "nearside"),
 		timing:      defaultTiming,
 		portmapPort: portmapPort,
 	}
 }
 
-// session returns the session in use. If that has ended, it starts one with the
-// next server, pausing once every server has failed.
+// session returns the session in use. If that has ended, it starts another,
+// after a pause if the last was never answered.
 func (h *home) session() (*session, error) {
 	h.mu.Lock()
 	defer h.mu.Unlock()
@@ -106,33 +97,20 @@ func (h *home) session() (*session, error) {
 	switch {
 	case h.closed:
 		return nil, fmt.Errorf("%w: %w", remote.ErrUnreachable, errClosed)
-	case len(h.servers) == 0:
-		return nil, fmt.Errorf("%w: %w", remote.ErrUnreachable, errNoServers)
 	case last == nil:
-		h.current = h.newSession(0, time.Now())
+		h.current = h.newSession(time.Now())
 	case last.ctx.Err() != nil:
 		h.failures++
 		if last.answered.Load() {
 			h.failures = 0
 		}
 		start := time.Now()
-		if rounds := h.failures / len(h.servers); rounds > 0 && h.failures%len(h.servers) == 0 {
-			start = start.Add(max(time.Until(last.start.Add(backOff(rounds-1))), 0))
+		if h.failures > 0 {
+			start = start.Add(max(time.Until(last.start.Add(backOff(h.failures-1))), 0))
 		}
-		h.current = h.newSession((last.index+1)%len(h.servers), start)
+		h.current = h.newSession(start)
 	}
 	return h.current, nil
-}
-
-// noteServer reports it when the first answer of a session is from a new server.
-func (h *home) noteServer(index int) {
-	h.mu.Lock()
-	last := h.lastUsed
-	h.lastUsed = index
-	h.mu.Unlock()
-	if last != index {
-		h.logger.Warn("another server of the home took over", "from", h.servers[last].Host, "to", h.servers[index].Host)
-	}
 }
 
 // Ping resets every connection if it fails: after a silent outage they may all

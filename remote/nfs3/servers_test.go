@@ -21,7 +21,7 @@ import (
 func TestMain(m *testing.M) { lab.Main(m) }
 
 func opener(server Server) func() remote.Home {
-	return func() remote.Home { return New(Options{Servers: []Server{server}}) }
+	return func() remote.Home { return New(Options{Server: server}) }
 }
 
 func listen(t *testing.T) (net.Listener, Server) {

@@ -36,11 +36,10 @@ const (
 	growthPause = 5 * time.Second
 )
 
-// session is one spell of using one server: its connections and what has been
+// session is one spell of using the server: its connections and what has been
 // learnt of it. When it ends, they are all reset and forgotten.
 type session struct {
 	home    *home
-	index   int // in home.servers
 	server  Server
 	start   time.Time // nothing is dialled before
 	ctx     context.Context
@@ -68,8 +67,8 @@ type connection struct {
 
 func (c *connection) ended() bool { return c.err != nil || c.client != nil && c.client.Err() != nil }
 
-func (h *home) newSession(index int, start time.Time) *session {
-	s := &session{home: h, index: index, server: h.servers[index], start: start}
+func (h *home) newSession(start time.Time) *session {
+	s := &session{home: h, server: h.server, start: start}
 	s.ctx, s.cancel = context.WithCancelCause(context.Background())
 	s.nfsPort = sync.OnceValues(func() (int, error) {
 		return s.portOf(s.ctx, "NFSv3", nfs3wire.Program, nfs3wire.Version, s.server.NFSPort)
@@ -188,9 +187,7 @@ func (s *session) connect(ctx context.Context, port int, policy portPolicy) (*on
 func (s *session) noteAnswer(c *connection) {
 	if !c.answered.Load() {
 		c.answered.Store(true)
-		if !s.answered.Swap(true) {
-			s.home.noteServer(s.index)
-		}
+		s.answered.Store(true)
 	}
 }
 

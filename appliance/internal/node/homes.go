@@ -21,15 +21,12 @@ import (
 	"github.com/nearside/nearside/remote/nfs3"
 )
 
-func openHome(home config.Home, logger *slog.Logger) remote.Home {
+func openHome(home config.Home, _ *slog.Logger) remote.Home {
 	if home.Dir != "" {
 		return dir.New(home.Dir)
 	}
-	servers := make([]nfs3.Server, len(home.Servers))
-	for i, server := range home.Servers {
-		servers[i] = nfs3.Server{Host: server.Host, Path: server.Path, NFSPort: server.NFSPort, MountPort: server.MountPort}
-	}
-	return nfs3.New(nfs3.Options{Servers: servers, Logger: logger})
+	server := home.Servers[0]
+	return nfs3.New(nfs3.Options{Server: nfs3.Server{Host: server.Host, Path: server.Path, NFSPort: server.NFSPort, MountPort: server.MountPort}})
 }
 
 // needsCreating reports whether an export's home is a missing folder that is

@@ -3,6 +3,8 @@ package hometest
 import (
 	"context"
 	"errors"
+	"maps"
+	"slices"
 
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/remote"
@@ -94,4 +96,23 @@ func checkEndedContext(f *fixture) {
 	f.allRefused("a directory", f.onDirectory(ended, f.dir.Handle), context.Canceled)
 	f.refused("Ping", f.home.Ping(ended), context.Canceled)
 	equal(f, "contents", f.text(f.dir, "file"), "kept")
+}
+
+func checkPermits(f *fixture) {
+	file := f.file(f.dir, "file", "kept")
+	forbidden := remote.WithPermit(f.Context(), func() error { return fsys.ErrBusy })
+	forbidden = remote.WithPermit(forbidden, func() error { return nil })
+	errs := f.onFile(forbidden, file.Handle)
+	maps.Copy(errs, f.onDirectory(forbidden, f.dir.Handle))
+	errs["Link"] = f.home.Link(forbidden, f.Who, file.Handle, f.dir.Handle, "link")
+	errs["Rename"] = f.home.Rename(forbidden, f.Who, f.dir.Handle, "file", f.dir.Handle, "moved")
+	for call, err := range errs {
+		if slices.Contains([]string{"Stat", "Read", "Commit", "Lookup", "List"}, call) {
+			f.ok(err)
+		} else if !errors.Is(err, remote.ErrUnreachable) || errors.Is(err, fsys.ErrBusy) {
+			f.Errorf("%s without a permit: got %v, want only ErrUnreachable", call, err)
+		}
+	}
+	equal(f, "contents", f.text(f.dir, "file"), "kept")
+	equal(f, "names", len(f.list(f.dir)), 1)
 }

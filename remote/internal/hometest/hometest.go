@@ -56,6 +56,7 @@ var checks = []struct {
 	{"Owners", checkOwners},
 	{"Times", checkTimes},
 	{"EndedContext", checkEndedContext},
+	{"Permits", checkPermits},
 }
 
 // Run runs each check in a directory of its own.

@@ -33,16 +33,16 @@ func sameData(node *catalog.Inode, home fsys.Attr) bool {
 		return true
 	}
 	return w.Active && w.MinSize <= home.Size && home.Size <= w.MaxSize &&
-		(home.MTime == w.MTime || max(home.MTime, home.CTime) <= w.Until)
+		(home.MTime == w.MTime || home.MTime <= w.Until)
 }
 
 // Untouched reports whether no one else has written to a file at home. It goes
 // by sameData, and by a new ctime that nothing explains, which is how a write
 // with its mtime set back looks. Doubt says that we may have moved ctime.
 func Untouched(node *catalog.Inode, home fsys.Attr, doubt bool) bool {
-	seen := node.Home.Seen
+	seen, w := node.Home.Seen, node.Home.Writing
 	return sameData(node, home) && (node.Kind != fsys.Regular || home.CTime == seen.CTime ||
-		doubt || node.Home.Writing.Active ||
+		doubt || w.Active && (home.CTime <= w.Until || home.MTime == w.MTime) ||
 		home.Mode != seen.Mode || home.UID != seen.UID || home.GID != seen.GID || home.Links != seen.Links)
 }
 

@@ -62,7 +62,7 @@ func (g *Gateway) open(o Options) (err error) {
 	if _, err := rand.Read(g.verifier[:]); err != nil {
 		return err
 	}
-	if g.catalog, err = catalog.Open(filepath.Join(o.DataDir, "catalog"), g.logger); err != nil {
+	if g.catalog, err = catalog.Open(context.Background(), catalog.Options{Dir: filepath.Join(o.DataDir, "catalog"), Logger: g.logger}); err != nil {
 		return err
 	}
 	records, err := g.register(o.Exports)

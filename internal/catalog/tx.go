@@ -12,6 +12,7 @@ import (
 // cannot be read looks absent, and fails the transaction.
 type Tx struct {
 	c       *Catalog
+	base    basis
 	earlier map[key][]byte // the writes of the group so far
 	records map[key]*opened
 	err     error
@@ -23,8 +24,8 @@ type opened struct {
 }
 
 // run adds the writes of change, if it succeeds, to the group's.
-func (c *Catalog) run(change func(*Tx) error, group map[key][]byte) error {
-	tx := &Tx{c: c, earlier: group, records: map[key]*opened{}}
+func (c *Catalog) run(change func(*Tx) error, base basis, group map[key][]byte) error {
+	tx := &Tx{c: c, base: base, earlier: group, records: map[key]*opened{}}
 	err := change(tx)
 	if err == nil {
 		tx.tidy()
@@ -65,7 +66,7 @@ func open[T any, P interface {
 		var inGroup bool
 		if r.was, inGroup = tx.earlier[k]; !inGroup {
 			var err error
-			r.was, err = tx.c.value(k)
+			r.was, err = valueIn(tx.base.reader, k)
 			tx.fail(err)
 		}
 		if len(r.was) > 0 {
@@ -88,7 +89,7 @@ func (tx *Tx) put(k key, now record) {
 }
 
 // Index is later than every Catalog.Index read before this transaction shows.
-func (tx *Tx) Index() Index { return tx.c.Index() + 1 }
+func (tx *Tx) Index() Index { return tx.base.index + 1 }
 
 func (tx *Tx) header() *header {
 	h := open[header](tx, headerKey)

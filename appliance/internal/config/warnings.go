@@ -24,6 +24,9 @@ func warnings(config *Config) []string {
 		if info, err := os.Stat(cluster.SecretFile); err == nil && info.Mode().Perm()&0o004 != 0 {
 			warn("every user of this machine can read %s; chmod 600 it", cluster.SecretFile)
 		}
+		if portmap := config.Listen.Portmap; len(cluster.Addresses) > 0 && config.Has(Application) && portmap != "" && !ipOf(portmap).IsUnspecified() {
+			warn("listen.portmap is %s, so hosts that mount a floating address must name the port", portmap)
+		}
 		if len(cluster.Peers) == 2 && slices.Contains(cluster.Peers, cluster.Listen) {
 			warn("a cluster of two nodes stops when either one does; unless a third has joined, add a witness")
 		}

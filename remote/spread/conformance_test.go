@@ -1,9 +1,7 @@
 package spread
 
 import (
-	"context"
 	"os"
-	"sync"
 	"testing"
 
 	"github.com/nearside/nearside/remote"
@@ -21,12 +19,19 @@ func TestConformsAlone(t *testing.T) {
 					options.Servers = append(options.Servers, dir.New(top))
 				}
 				h := New(options)
-				ctx, stop := context.WithCancel(context.Background())
-				var running sync.WaitGroup
-				running.Go(func() { h.Run(ctx) })
-				t.Cleanup(func() { stop(); running.Wait() })
+				run(t, h)
 				return h
 			}})
 		})
 	}
+}
+
+// shared is a home that outlives the clients of a test.
+type shared struct{ remote.Home }
+
+func (shared) Close() error { return nil }
+
+func TestConformsThroughPeers(t *testing.T) {
+	s := newSite(t, patient(), 0, 2, 2)
+	hometest.Run(t, hometest.Subject{Privileged: os.Geteuid() == 0, Open: func() remote.Home { return shared{s.nodes[0]} }})
 }

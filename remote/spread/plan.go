@@ -17,6 +17,8 @@ const (
 	// the window itself has limited keeps growing.
 	minWindow     = 2 << 20
 	minWindowTime = 250 * time.Millisecond
+	// firstWindows is shared by the streams until each is measured.
+	firstWindows = 12 << 20
 	// memory is how long a measurement counts. After that, a stream that was too
 	// slow to get anything is tried again.
 	memory = 30 * time.Second
@@ -57,6 +59,7 @@ type ticket struct {
 	cost      int64
 	started   time.Time
 	delivered int64 // by its stream before then
+	planned   time.Duration
 }
 
 func (g *gauge) forget() { g.rate, g.quickest = 0, 0 }
@@ -75,7 +78,7 @@ func (g *gauge) start(now time.Time, cost int64, rate float64) ticket {
 	if gap := timeFor(float64(cost), 2*rate); g.rate > 0 && cost >= smallPiece && gap >= minGap {
 		g.nextStart = now.Add(min(gap, maxGap))
 	}
-	return ticket{cost, now, g.delivered}
+	return ticket{cost, now, g.delivered, g.busyUntil.Sub(now)}
 }
 
 // deliver takes as a sample all that arrived while the piece was on its way.
@@ -124,12 +127,15 @@ func (g *gauge) drop(now time.Time, t ticket) {
 	}
 }
 
-// overtakes reports whether g's stream has shown that it would deliver a piece
-// in a fraction of the time that it has been on its way elsewhere.
+// overtakes reports whether a piece is well overdue elsewhere, and g's stream has
+// shown that it would deliver it in a fraction of that time.
 func (g *gauge) overtakes(now time.Time, t ticket) bool {
 	stuckToo := g.inFlight > 0 && g.lastDelivery.Before(t.started)
-	return g.measured(now) && !stuckToo &&
-		now.Sub(t.started) > overtakeFactor*(g.quickest+timeFor(float64(t.cost), g.rate))
+	if !g.measured(now) || stuckToo {
+		return false
+	}
+	here := g.quickest + timeFor(float64(g.inFlight+t.cost), g.rate)
+	return now.Sub(t.started) > overtakeFactor*max(here, t.planned)
 }
 
 func latest(a, b time.Time) time.Time {
@@ -156,9 +162,9 @@ func lanesOf(now time.Time, gauges []*gauge) []lane {
 			best = max(best, g.rate)
 		}
 	}
-	lanes := make([]lane, len(gauges))
+	lanes, firstWindow := make([]lane, len(gauges)), max(firstWindows/int64(len(gauges)), minWindow)
 	for i, g := range gauges {
-		l := lane{rate: max(best, guessedRate), room: minWindow - g.inFlight, wait: max(g.nextStart.Sub(now), 0)}
+		l := lane{rate: max(best, guessedRate), room: firstWindow - g.inFlight, wait: max(g.nextStart.Sub(now), 0)}
 		if g.measured(now) {
 			window := g.rate * max(2*g.quickest, minWindowTime).Seconds()
 			l.rate, l.room = g.rate, max(int64(window), minWindow)-g.inFlight

@@ -107,7 +107,13 @@ var _ remote.Home = (*Home)(nil)
 
 // New returns a home without touching the network. In a cluster, it also
 // starts to answer the other nodes.
-func New(options Options) *Home { return newHome(options, defaultTiming) }
+func New(options Options) *Home {
+	h := newHome(options, defaultTiming)
+	if known := options.Catalog; known != nil && known.Mesh() != nil {
+		h.join(options.Export, known.Mesh(), catalogMembers{known})
+	}
+	return h
+}
 
 func newHome(options Options, waits timing) *Home {
 	h := &Home{timing: waits, logger: cmp.Or(options.Logger, slog.New(slog.DiscardHandler)), unstable: newLedger()}
@@ -117,8 +123,7 @@ func newHome(options Options, waits timing) *Home {
 	for i, client := range options.Servers {
 		h.servers = append(h.servers, newServer(h, i, client))
 	}
-	h.cluster = joinCluster(h, options)
-	if h.cluster == nil && len(h.servers) == 1 {
+	if len(h.servers) == 1 {
 		h.lone = h.servers[0]
 	}
 	return h
@@ -130,9 +135,6 @@ func (h *Home) Run(ctx context.Context) {
 	for ctx.Err() == nil && h.open.Err() == nil {
 		h.mu.Lock()
 		spell, paused := h.spell, h.paused
-		if !paused {
-			h.streams.suspend(nil)
-		}
 		h.mu.Unlock()
 
 		watchCtx, release := within(ctx, spell)

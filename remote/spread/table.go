@@ -260,33 +260,3 @@ func (t *table) ping(ctx context.Context) (failure error) {
 	}
 	return cmp.Or(err, failure)
 }
-
-// do makes a call on s, and ends it if s dies. A call that can be dropped and
-// made elsewhere at no risk ends as soon as s is avoided.
-func (t *table) do(ctx context.Context, s *stream, c *call) (result, error) {
-	t.mu.Lock()
-	bound := s.usable.ctx
-	if c.Op.changes() || c.Op == opCommit || c.Op == opRoot {
-		bound = s.alive.ctx
-	}
-	t.mu.Unlock()
-	return s.doWithin(ctx, bound, c)
-}
-
-func (s *stream) doWithin(ctx, bound context.Context, c *call) (result, error) {
-	attempt, release := within(ctx, bound)
-	defer release()
-	r, err := result{}, attempt.Err()
-	if err == nil {
-		r, err = s.carry(attempt, c)
-	}
-	switch {
-	case err == nil:
-		return r, nil
-	case ctx.Err() != nil:
-		return result{}, ctx.Err()
-	case attempt.Err() != nil:
-		return result{}, unreachable(fmt.Errorf("%v: %w", s, context.Cause(attempt)))
-	}
-	return result{}, err
-}

@@ -52,7 +52,12 @@ func (h *Home) transfer(ctx context.Context, c *call, way direction, tried []*st
 	attempt, cancel := context.WithCancel(ctx)
 	defer cancel()
 	if len(tried) == 0 { // a piece moves for slowness once at most
-		defer h.whenOvertaken(attempt, p, cancel)()
+		patience := h.timing.patience[way]
+		defer poll(attempt, patience, patience/4, func() {
+			if t.overtaken(p) {
+				cancel()
+			}
+		})()
 	}
 	r, err := t.do(attempt, p.stream, c)
 	if err != nil && ctx.Err() == nil && attempt.Err() != nil {
@@ -62,19 +67,7 @@ func (h *Home) transfer(ctx context.Context, c *call, way direction, tried []*st
 	return r, p.stream, err
 }
 
-// whenOvertaken calls giveUp if p would be much better off on another stream.
-// It watches until ctx ends.
-func (h *Home) whenOvertaken(ctx context.Context, p *piece, giveUp func()) (stop func() bool) {
-	patience := h.timing.patience[p.way]
-	return time.AfterFunc(patience, func() {
-		for ; ctx.Err() == nil; sleep(ctx, patience/4, nil) {
-			if h.streams.overtaken(p) {
-				giveUp()
-			}
-		}
-	}).Stop
-}
-
+// overtaken reports whether p would be much better off on another stream.
 func (t *table) overtaken(p *piece) bool {
 	t.mu.Lock()
 	defer t.mu.Unlock()

@@ -5,6 +5,7 @@ import (
 	"context"
 	"errors"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 
@@ -110,7 +111,11 @@ func (n *cluster) clusterID() mesh.ClusterID {
 }
 
 // waitingFor logs what keeps this node out of its cluster, when that changes.
-func (n *cluster) waitingFor(cause string) {
+func (n *cluster) waitingFor(err error) {
+	var cause string
+	if err != nil {
+		cause = strings.Replace(err.Error(), errNotYet.Error()+": ", "", 1)
+	}
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	if cause != n.awaited && cause != "" {

@@ -43,6 +43,9 @@ func init() {
 	}
 }
 
+// curable reports whether a node that is kept out should go on trying.
+func curable(err error) bool { return passing(err) || errors.Is(err, errNotYet) }
+
 // passing reports whether a call to the leader may do better if repeated.
 func passing(err error) bool {
 	return errors.Is(err, errNotLeader) || errors.Is(err, mesh.ErrUnreachable) || errors.Is(err, fsys.ErrBusy) ||

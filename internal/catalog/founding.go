@@ -3,7 +3,6 @@ package catalog
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 	"strings"
@@ -24,10 +23,10 @@ func (n *cluster) findCluster() error {
 	began := time.Now()
 	for {
 		err := n.tryFindCluster(time.Since(began) >= n.tuning.founding)
-		if err == nil || !passing(err) && !errors.Is(err, errNotYet) {
+		if !curable(err) {
 			return err
 		}
-		n.waitingFor(strings.TrimPrefix(err.Error(), errNotYet.Error()+": "))
+		n.waitingFor(err)
 		if err := pause(n.stopped, surveyPause); err != nil {
 			return err
 		}

@@ -32,10 +32,10 @@ func (n *cluster) keepTenure() {
 func (n *cluster) beginTenure(again bool) error {
 	for {
 		err := n.tryBeginTenure(again)
-		if err == nil || !passing(err) && !errors.Is(err, errNotYet) {
+		if !curable(err) {
 			return err
 		}
-		n.waitingFor(err.Error())
+		n.waitingFor(err)
 		if err := pause(n.stopped, surveyPause); err != nil {
 			return err
 		}
@@ -66,7 +66,7 @@ func (n *cluster) tryBeginTenure(again bool) error {
 	if n.retiring.Load() || !n.LastView().Live(t.TenureID) {
 		t.end()
 	}
-	n.waitingFor("")
+	n.waitingFor(nil)
 	return nil
 }
 

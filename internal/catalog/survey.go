@@ -74,7 +74,7 @@ func shutOut(sightings []sighting) error {
 	for _, cause := range []error{mesh.ErrWrongSecret, mesh.ErrOtherVersion} {
 		refusals := slices.DeleteFunc(slices.Clone(sightings), func(s sighting) bool { return !errors.Is(s.err, cause) })
 		if len(refusals) > 0 && 2*len(refusals) >= len(sightings) {
-			return refusals[0].err
+			return fmt.Errorf("the peer at %s refuses this node: %w", refusals[0].address, cause)
 		}
 	}
 	return nil
@@ -127,25 +127,27 @@ func withAddresses(addresses []string, members []Member) []string {
 	return addresses
 }
 
-// watchPeers looks around whenever this node has no lease. No leader calls a
-// node that was removed, or has moved.
+// watchPeers looks around whenever this node has no lease: no leader calls a
+// node that was removed, or has moved. It also looks now and then while a member
+// is down, which may have been recovered without the others.
 func (n *cluster) watchPeers() {
+	const seldom = 8
 	adrift := false
-	for pause(n.stopped, n.tuning.election) == nil {
+	for round := 1; pause(n.stopped, n.tuning.election) == nil; round++ {
 		t := n.Tenure()
-		if t != nil && t.Valid() == nil {
-			if adrift {
-				n.logger.Info("this node is in touch with its cluster again")
-			}
+		leased := t != nil && t.Valid() == nil
+		switch {
+		case n.retiring.Load():
+			continue
+		case leased && adrift:
+			n.logger.Info("this node is in touch with its cluster again")
 			adrift = false
-			continue
-		}
-		if n.retiring.Load() {
-			continue
-		}
-		if t != nil && !adrift {
+		case !leased && !adrift && t != nil && t.expiry.Load() > 0:
 			n.logger.Warn("this node has lost touch with a majority of its cluster, and serves nothing until that mends")
 			adrift = true
+		}
+		if leased && (round%seldom != 0 || !slices.ContainsFunc(n.LastView().Members, func(m Member) bool { return !m.Up })) {
+			continue
 		}
 		if err := n.checkPeers(false); err != nil && !n.retiring.Load() {
 			n.stop(err)

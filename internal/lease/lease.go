@@ -52,7 +52,8 @@ type Ledger[Holder comparable] struct {
 func NewLedger[Holder comparable](term, index uint64, length, now time.Duration) *Ledger[Holder] {
 	return &Ledger[Holder]{
 		length: length, state: Grant{Index: index, Decided: Round{Term: term}},
-		expiry: map[Holder]time.Duration{}, lapsed: map[Holder]bool{}, lastLook: now,
+		expiry: map[Holder]time.Duration{}, lapsed: map[Holder]bool{},
+		lastLook: now, patientUntil: now + length/2,
 	}
 }
 

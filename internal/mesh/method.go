@@ -112,6 +112,12 @@ func (method Method[Request, Reply]) call(request Request, payload []byte, excha
 }
 
 func (m *Mesh) callSelf(ctx context.Context, f frame, into []byte) (result, error) {
+	if m.alive.Err() != nil {
+		return result{}, unreachable(errClosed)
+	}
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	defer context.AfterFunc(m.alive, cancel)()
 	message, data, err := m.run(ctx, hello{From: m.self, Purpose: forCalls}, f)
 	if err != nil || data == nil {
 		return result{message: message}, err

@@ -2,12 +2,12 @@ package lab
 
 import (
 	"bytes"
-	"encoding/json"
 	"errors"
 	"fmt"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"slices"
 	"strings"
 	"sync/atomic"
 	"syscall"
@@ -30,59 +30,36 @@ func Build(dir string, flags ...string) (string, error) {
 	return program, nil
 }
 
-// ApplianceExport is the path that clients of an Appliance mount.
-const ApplianceExport = "/data"
-
-// ApplianceOptions describe an appliance with one export, which does not squash
-// root.
-type ApplianceOptions struct {
-	// Program is what Build returned.
-	Program string
-	// Dir gets the configuration file and the data directory.
-	Dir string
-	// Home is the export's home, as the configuration spells it.
-	Home                 string
-	CacheSize            int64
-	ValidityLag, SyncLag time.Duration
-}
-
 // Appliance is a real nearside process, with an address of its own so that it
-// can use the standard ports. Restart, Kill and Stop are for one goroutine at a
-// time.
+// can use the standard ports. Whatever starts, ends or configures it is for one
+// goroutine at a time.
 type Appliance struct {
 	Endpoint
 
-	program, config string
-	runs            []*process // the last may be running
+	options ApplianceOptions
+	runs    []*process // the last may be running
 }
 
-const applianceConfig = `data_dir: ./data
-cache_size: %dKiB
-listen:
-  nfs: %s
-  portmap: %s
-  admin: %s
-exports:
-  - path: %s
-    home: %q
-    validity_lag: %gs
-    sync_lag: %gs
-    root_squash: false
-`
+var appliancesMade atomic.Int32
 
-var appliancesStarted atomic.Int32
+// NewAppliance configures an appliance, and does not start it.
+func NewAppliance(o ApplianceOptions) (*Appliance, error) {
+	host := fmt.Sprintf("127.1.1.%d", 1+appliancesMade.Add(1)%250)
+	if o.Machine != nil {
+		host = o.Machine.Address
+	}
+	a := &Appliance{Endpoint: Endpoint{host, 2049, 2049, ApplianceExport}}
+	return a, a.Configure(o)
+}
 
 // StartAppliance returns once the appliance answers. The caller must Stop or
 // Kill it.
 func StartAppliance(o ApplianceOptions) (*Appliance, error) {
-	host := fmt.Sprintf("127.1.1.%d", 1+appliancesStarted.Add(1)%250)
-	a := &Appliance{Endpoint: Endpoint{host, 2049, 2049, ApplianceExport}, program: o.Program, config: filepath.Join(o.Dir, "appliance.yaml")}
-	config := fmt.Appendf(nil, applianceConfig, o.CacheSize>>10, a.NFSAddress(), address(host, 111), address("127.0.0.1", FreePort()),
-		ApplianceExport, o.Home, o.ValidityLag.Seconds(), o.SyncLag.Seconds())
-	if err := os.WriteFile(a.config, config, 0o644); err != nil {
-		return nil, err
+	a, err := NewAppliance(o)
+	if err == nil {
+		err = a.Restart()
 	}
-	if err := a.Restart(); err != nil {
+	if err != nil {
 		return nil, err
 	}
 	return a, nil
@@ -90,24 +67,78 @@ func StartAppliance(o ApplianceOptions) (*Appliance, error) {
 
 // Restart starts the appliance on the same data and ports, after Kill or Stop.
 func (a *Appliance) Restart() error {
-	// A race must end the process: its exit status is lost if it is killed later.
-	p, err := start("nearside", []string{"GORACE=halt_on_error=1 atexit_sleep_ms=0"}, a.program, "serve", "--config", a.config)
-	if err != nil {
+	if err := a.Launch(); err != nil {
 		return err
 	}
-	a.runs = append(a.runs, p)
-	return p.await(func() error {
-		if err := ping(a.NFSAddress(), nfsProgram); err != nil {
-			return err
+	return a.AwaitServing()
+}
+
+// Launch starts the appliance without waiting for it, as a cluster's founders
+// must be.
+func (a *Appliance) Launch() error {
+	path, args := a.options.Machine.command(a.options.Program, "serve", "--config", a.config())
+	// A race must end the process: its exit status is lost if it is killed later.
+	p, err := start(a.Name(), []string{"GORACE=halt_on_error=1 atexit_sleep_ms=0"}, path, args...)
+	if err == nil {
+		a.runs = append(a.runs, p)
+	}
+	return err
+}
+
+// AwaitServing kills the appliance if it never serves.
+func (a *Appliance) AwaitServing() error {
+	return a.lastRun().await(func() error {
+		if !a.options.Witness {
+			if err := ping(a.NFSAddress(), nfsProgram); err != nil {
+				return err
+			}
 		}
-		_, err := a.Status()
+		status, err := a.NodeStatus()
+		if err == nil && len(a.options.Founders) > 0 && !status.Serving() {
+			err = fmt.Errorf("its state is %q", status.State)
+		}
 		return err
 	})
 }
 
+func (a *Appliance) lastRun() *process { return a.runs[len(a.runs)-1] }
+
+// Ended reports whether the last process has ended.
+func (a *Appliance) Ended() bool {
+	select {
+	case <-a.lastRun().ended:
+		return true
+	default:
+		return false
+	}
+}
+
+// Pause stops the process, with SIGSTOP. Its kernel goes on.
+func (a *Appliance) Pause() error { return syscall.Kill(a.lastRun().pid, syscall.SIGSTOP) }
+
+// Resume undoes Pause.
+func (a *Appliance) Resume() error { return syscall.Kill(a.lastRun().pid, syscall.SIGCONT) }
+
+// Wipe removes the data directory of an appliance that has ended.
+func (a *Appliance) Wipe() error { return os.RemoveAll(filepath.Join(a.options.Dir, "data")) }
+
+// Leave takes the node out of its cluster. It fails unless the process then ends
+// cleanly.
+func (a *Appliance) Leave() error {
+	if _, err := a.Command("cluster leave", "--timeout", patience.String()); err != nil {
+		return err
+	}
+	select {
+	case <-a.lastRun().ended:
+		return a.lastRun().err
+	case <-time.After(patience):
+		return errors.New("nearside still runs after it has left")
+	}
+}
+
 // Kill ends the appliance with SIGKILL. It fails if that had ended by itself.
 func (a *Appliance) Kill() error {
-	p := a.runs[len(a.runs)-1]
+	p := a.lastRun()
 	p.signal(syscall.SIGKILL)
 	var exit *exec.ExitError
 	if errors.As(p.err, &exit) && exit.Sys().(syscall.WaitStatus).Signal() == syscall.SIGKILL {
@@ -118,7 +149,7 @@ func (a *Appliance) Kill() error {
 
 // Stop ends the appliance with SIGTERM. It fails unless that ends cleanly.
 func (a *Appliance) Stop() error {
-	p := a.runs[len(a.runs)-1]
+	p := a.lastRun()
 	// SIGQUIT leaves the stacks of a hung process in its log.
 	hung := time.AfterFunc(patience, func() { p.signal(syscall.SIGQUIT) })
 	defer hung.Stop()
@@ -140,7 +171,8 @@ func (a *Appliance) Log() string {
 // Command runs one of nearside's commands against the appliance, and returns
 // its standard output.
 func (a *Appliance) Command(name string, args ...string) ([]byte, error) {
-	cmd := exec.Command(a.program, append([]string{name, "--config", a.config}, args...)...)
+	path, args := a.options.Machine.command(a.options.Program, slices.Concat(strings.Fields(name), []string{"--config", a.config()}, args)...)
+	cmd := exec.Command(path, args...)
 	cmd.Env = append(os.Environ(), "GORACE=atexit_sleep_ms=0")
 	var complaint bytes.Buffer
 	cmd.Stderr = &complaint
@@ -155,26 +187,4 @@ func (a *Appliance) Command(name string, args ...string) ([]byte, error) {
 func (a *Appliance) Flush() error {
 	_, err := a.Command("flush", "--timeout", patience.String())
 	return err
-}
-
-// ExportStatus is what the status command says of an export.
-type ExportStatus struct {
-	Link          string `json:"link"`
-	QueuedUpdates int    `json:"queued_updates"`
-	DirtyBytes    int64  `json:"dirty_bytes"`
-	CachedBytes   int64  `json:"cached_bytes"`
-	Conflicts     int    `json:"conflicts"`
-}
-
-// Status runs the status command.
-func (a *Appliance) Status() (ExportStatus, error) {
-	output, err := a.Command("status", "--json")
-	if err != nil {
-		return ExportStatus{}, err
-	}
-	var status struct{ Exports []ExportStatus }
-	if err := json.Unmarshal(output, &status); err != nil || len(status.Exports) != 1 {
-		return ExportStatus{}, errors.Join(fmt.Errorf("nearside status printed %q", output), err)
-	}
-	return status.Exports[0], nil
 }

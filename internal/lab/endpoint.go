@@ -33,10 +33,17 @@ func (e Endpoint) MountCommand() string {
 }
 
 // Across returns the same export as seen from the far end of link.
-func (e Endpoint) Across(link *wan.Link) (Endpoint, error) {
-	far := Endpoint{Host: Host, Export: e.Export}
+func (e Endpoint) Across(link *wan.Link) (Endpoint, error) { return e.across(link, Host) }
+
+// AcrossFrom is Across for the machines of a subnet.
+func (e Endpoint) AcrossFrom(s *Subnet, link *wan.Link) (Endpoint, error) {
+	return e.across(link, s.Host())
+}
+
+func (e Endpoint) across(link *wan.Link, host string) (Endpoint, error) {
+	far := Endpoint{Host: host, Export: e.Export}
 	for port, target := range map[*int]string{&far.NFSPort: e.NFSAddress(), &far.MountPort: e.MountAddress()} {
-		listening, err := link.Forward(address(Host, 0), target)
+		listening, err := link.Forward(address(host, 0), target)
 		if err != nil {
 			return Endpoint{}, err
 		}

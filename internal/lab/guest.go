@@ -26,9 +26,21 @@ type Guest struct {
 // StartGuest boots a guest that ends with the test at the latest.
 func StartGuest(t testing.TB, script string) *Guest {
 	t.Helper()
+	return startGuest(t, script)
+}
+
+// StartGuest boots a guest that is plugged into the subnet and reaches nothing
+// else. A subnet takes one at a time.
+func (s *Subnet) StartGuest(t testing.TB, script string) *Guest {
+	t.Helper()
+	return startGuest(t, script, "GUEST_BRIDGE="+s.bridge(), "GUEST_ADDRESS="+s.address(guestOnSubnet)+"/24")
+}
+
+func startGuest(t testing.TB, script string, env ...string) *Guest {
+	t.Helper()
 	Require(t, NeedGuest)
 	const strict = `set -Eeuo pipefail; trap 'echo "failed with status $?: $BASH_COMMAND" >&2' ERR` + "\n"
-	p, err := startScript("guest", []string{"GUEST_ID=" + nextGuestID(), "TMPDIR=" + t.TempDir()}, strict+script)
+	p, err := startScript("guest", append(env, "GUEST_ID="+nextGuestID(), "TMPDIR="+t.TempDir()), strict+script)
 	if err != nil {
 		t.Fatal(err)
 	}

@@ -7,7 +7,9 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"net/netip"
 	"sync"
+	"sync/atomic"
 	"time"
 )
 
@@ -16,6 +18,8 @@ type Options struct {
 	RoundTrip time.Duration
 	// BytesPerSecond is shared by all connections, and applies each way.
 	BytesPerSecond int64
+	// RateForEachClient gives all of BytesPerSecond to each source address.
+	RateForEachClient bool
 	// Window bounds the bytes that one connection has unacknowledged, each way.
 	Window int64
 	// KeepReservedPort dials home from a port below 1024 when the client came
@@ -26,12 +30,13 @@ type Options struct {
 // Link relays connections. Its methods are safe for concurrent use.
 type Link struct {
 	options          Options
-	toHome, fromHome wire
+	toHome, fromHome atomic.Int64 // bytes delivered
 	running          sync.WaitGroup
 
 	mu        sync.Mutex // guards the fields below
 	listeners []net.Listener
 	closed    bool
+	cables    map[netip.Addr]*cable // by client, or one for all under the zero address
 	// era ends at Reset or Close, and every connection with it. No connection
 	// is accepted until Mend or Silence begins another.
 	era    context.Context
@@ -42,8 +47,7 @@ type Link struct {
 
 // New returns a working link that forwards nothing yet.
 func New(options Options) *Link {
-	l := &Link{options: options}
-	l.toHome.rate, l.fromHome.rate = options.BytesPerSecond, options.BytesPerSecond
+	l := &Link{options: options, cables: map[netip.Addr]*cable{}}
 	l.era, l.endEra = context.WithCancel(context.Background())
 	return l
 }
@@ -80,6 +84,23 @@ func (l *Link) accept(listener *net.TCPListener, target string) {
 		l.mu.Unlock()
 		l.running.Go(func() { l.relay(era, edge, target) })
 	}
+}
+
+// cable is what the connections that share a rate go through.
+type cable struct{ toHome, fromHome wire }
+
+func (l *Link) cableFor(edge *net.TCPConn) *cable {
+	var client netip.Addr
+	if l.options.RateForEachClient {
+		client = edge.RemoteAddr().(*net.TCPAddr).AddrPort().Addr()
+	}
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if l.cables[client] == nil {
+		rate := l.options.BytesPerSecond
+		l.cables[client] = &cable{wire{rate: rate, delivered: &l.toHome}, wire{rate: rate, delivered: &l.fromHome}}
+	}
+	return l.cables[client]
 }
 
 // Reset resets every connection, losing the bytes on the way, and resets new
@@ -137,7 +158,7 @@ func (l *Link) awaitSound(ctx context.Context) bool {
 
 // Bytes counts what the link has delivered each way.
 func (l *Link) Bytes() (toHome, fromHome int64) {
-	return l.toHome.delivered.Load(), l.fromHome.delivered.Load()
+	return l.toHome.Load(), l.fromHome.Load()
 }
 
 // Close resets every connection, stops listening and waits for its goroutines.

@@ -97,6 +97,26 @@ func TestLimits(t *testing.T) {
 	}
 }
 
+func TestEachClientMayHaveItsOwnRate(t *testing.T) {
+	for _, each := range []bool{false, true} {
+		r := newRig(t, Options{BytesPerSecond: 10e6, RateForEachClient: each})
+		for _, last := range []byte{1, 2, 2} {
+			dialer := net.Dialer{LocalAddr: &net.TCPAddr{IP: net.IPv4(127, 0, 0, last)}}
+			conn, err := dialer.Dial("tcp", r.address)
+			if errors.Is(err, syscall.EADDRNOTAVAIL) {
+				t.Skip("this machine has only one loopback address")
+			}
+			transfer(t, r.own(conn, err), r.own(r.home.Accept()), 1000)
+		}
+		r.mu.Lock()
+		cables := len(r.cables)
+		r.mu.Unlock()
+		if to, _ := r.Bytes(); to != 3000 || cables != map[bool]int{false: 1, true: 2}[each] {
+			t.Errorf("with RateForEachClient %t: %d bytes over %d cables", each, to, cables)
+		}
+	}
+}
+
 func TestReset(t *testing.T) {
 	r := newRig(t, Options{})
 	edge, home := r.connect()

@@ -43,7 +43,8 @@ func (l *Link) relay(ctx context.Context, edge *net.TCPConn, target string) {
 			_, _ = edge.Close(), home.Close()
 		}
 	})
-	for _, s := range []*stream{newStream(l, &l.toHome, edge, home), newStream(l, &l.fromHome, home, edge)} {
+	cable := l.cableFor(edge)
+	for _, s := range []*stream{newStream(l, &cable.toHome, edge, home), newStream(l, &cable.fromHome, home, edge)} {
 		streams.Go(func() { s.send(ctx) })
 		streams.Go(func() {
 			if !s.deliver(ctx) {

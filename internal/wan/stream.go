@@ -26,10 +26,10 @@ const (
 
 var buffers = sync.Pool{New: func() any { return new([maxSegment]byte) }}
 
-// wire is one direction of the link, shared by all connections.
+// wire is one direction of a cable.
 type wire struct {
 	rate      int64
-	delivered atomic.Int64
+	delivered *atomic.Int64
 
 	mu   sync.Mutex // guards free
 	free time.Time

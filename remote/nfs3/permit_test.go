@@ -27,7 +27,7 @@ func TestPermitIsAskedBeforeARepeat(t *testing.T) {
 }
 
 func TestRefusedPermitHarmsNoOtherCall(t *testing.T) {
-	arrived, proceed := make(chan error), make(chan error)
+	arrived, proceed := make(chan struct{}), make(chan struct{})
 	f := startFake(t, on(nfs3wire.ProcRemove, func(fakeCall) []byte {
 		close(arrived)
 		<-proceed
@@ -35,7 +35,7 @@ func TestRefusedPermitHarmsNoOtherCall(t *testing.T) {
 	}))
 	h := connect(t, f.Server)
 	permitted := background(func() error { return remove(t.Context(), h) })
-	must(t, receive(t, arrived))
+	receive(t, arrived)
 	wantUnreachable(t, remove(remote.WithPermit(t.Context(), func() error { return context.Canceled }), h), "may not change")
 	close(proceed)
 	must(t, receive(t, permitted))

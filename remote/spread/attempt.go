@@ -2,6 +2,7 @@ package spread
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"time"
 
@@ -15,7 +16,7 @@ const permitCheckEvery = 50 * time.Millisecond
 // do makes a call on s. One that can be dropped and made elsewhere at no risk
 // ends as soon as s is avoided, and any other when s dies.
 func (t *table) do(ctx context.Context, s *stream, c *call) (result, error) {
-	if c.Op.changes() || c.Op == opCommit || c.Op == opRoot {
+	if c.Op.changes() || c.Op == opCommit || c.Op == opRoot || c.repeated {
 		return t.doWhileAlive(ctx, s, c)
 	}
 	return t.doWithin(ctx, s, &s.usable, c)
@@ -51,6 +52,8 @@ func (t *table) doWithin(ctx context.Context, s *stream, during *term, c *call) 
 		return r, nil
 	case ctx.Err() != nil:
 		return result{}, ctx.Err()
+	case errors.Is(context.Cause(attempt), errAvoided):
+		return result{}, errAvoided
 	case attempt.Err() != nil:
 		return result{}, fmt.Errorf("%w: %v: %s", remote.ErrUnreachable, s, wordsOf(context.Cause(attempt)))
 	}

@@ -47,6 +47,9 @@ type call struct {
 	arguments
 	data []byte // to write, or to read into
 	page func([]remote.Entry) error
+	// repeated says that an attempt has ended already. Only the first is given up
+	// on a live stream, or a link that is slow all round would finish nothing.
+	repeated bool
 }
 
 // result is what every operation returns, each of which fills in a few fields.

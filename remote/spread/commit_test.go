@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 	"testing/synctest"
 	"time"
@@ -35,7 +36,7 @@ func commit(t *testing.T, h remote.Home, file remote.Handle) fsys.Verifier {
 
 func TestCommitReachesEveryServerWithWrites(t *testing.T) {
 	s := newSite(t, patient(), 2, 2)
-	h, servers := s.nodes[0], append(s.nodes[0].servers[:2:2], s.nodes[1].servers...)
+	h, servers := s.nodes[0], slices.Concat(s.nodes[0].servers, s.nodes[1].servers)
 	first, second := writeOn(t, h, servers, 1, s.file), writeOn(t, h, servers, 2, s.file)
 	if got := commit(t, h, s.file); got != first || got != second {
 		t.Errorf("writes got %x and %x, and their commit %x", first, second, got)
@@ -89,7 +90,7 @@ func TestVerifierShowsEveryLoss(t *testing.T) {
 			writeOn(t, h, servers, 0, s.file)
 			lost := writeOn(t, h, servers, 1, s.file)
 			lose(t, s, servers)
-			if commit(t, h, s.file) == lost || commit(t, h, s.file) == lost {
+			if first, second := commit(t, h, s.file), commit(t, h, s.file); first == lost || second == lost {
 				t.Error("a commit vouches for a write that may be lost")
 			}
 			if again := writeOn(t, h, servers, 0, s.file); commit(t, h, s.file) != again {

@@ -17,14 +17,19 @@ func (h *Home) route(ctx context.Context, c *call) (result, *stream, error) {
 	}
 	var tried []*stream
 	var failure error
-	for {
+	for firstIsAlive := false; ; c.repeated = true {
 		if err := mayStart(ctx, c); err != nil {
 			return result{}, nil, err
 		}
 		r, s, err := h.attempt(ctx, c, tried)
 		switch {
+		case errors.Is(err, errAllTried) && firstIsAlive:
+			tried, firstIsAlive = tried[1:], false
+			continue
 		case errors.Is(err, errAllTried):
 			return result{}, nil, failure
+		case errors.Is(err, errAvoided), errors.Is(err, errOvertaken):
+			firstIsAlive = true
 		case s == nil, !errors.Is(err, remote.ErrUnreachable), c.Op.changesNames():
 			return r, s, err
 		}

@@ -229,6 +229,34 @@ func TestStreamThatIsOnlyFullStaysInUse(t *testing.T) {
 	})
 }
 
+func TestReadOutlastsStreamsThatAreLateInTurn(t *testing.T) {
+	simulate(t, 2, func(t *testing.T, h *Home, servers []*faulty, file remote.Handle) {
+		for _, server := range servers {
+			server.set(func(ctx context.Context, op operation) error {
+				sleep(ctx, map[operation]time.Duration{opPing: 3 * time.Second, opRead: 20 * time.Second}[op], nil)
+				return ctx.Err()
+			})
+			time.Sleep(1700 * time.Millisecond)
+		}
+		_, _, err := h.Read(t.Context(), anyone, file, 0, make([]byte, 1))
+		must(t, err)
+		if moves := servers[0].count(opRead) + servers[1].count(opRead) - 1; moves != 1 {
+			t.Errorf("the read moved %d times", moves)
+		}
+	})
+}
+
+func TestCallReturnsToALateStreamIfTheOthersFail(t *testing.T) {
+	simulate(t, 2, func(t *testing.T, h *Home, servers []*faulty, file remote.Handle) {
+		servers[0].set(func(ctx context.Context, _ operation) error { sleep(ctx, 3*time.Second, nil); return ctx.Err() })
+		servers[1].set(only(opStat, func(context.Context, operation) error { time.Sleep(2 * time.Second); return errRefused }))
+		_, err := h.Stat(t.Context(), anyone, file)
+		if must(t, err); servers[1].count(opStat) != 1 {
+			t.Error("the call never moved")
+		}
+	})
+}
+
 func TestNameChangesAreNeverRepeated(t *testing.T) {
 	simulate(t, 2, func(t *testing.T, h *Home, servers []*faulty, _ remote.Handle) {
 		root, err := h.Root(t.Context())

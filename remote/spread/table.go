@@ -19,7 +19,7 @@ const maxCausesShown = 3
 var (
 	errAllTried   = errors.New("every stream was tried")
 	errNoGateway  = errors.New("no gateway is up")
-	errAvoided    = errors.New("the stream has fallen silent")
+	errAvoided    = unreachable(errors.New("the stream has fallen silent"))
 	errAnotherTop = errors.New("the servers that answer show another top directory")
 )
 

@@ -24,7 +24,7 @@ const (
 	replanEvery = 50 * time.Millisecond
 )
 
-var errOvertaken = errors.New("the stream is too slow")
+var errOvertaken = unreachable(errors.New("the stream is too slow"))
 
 // piece is a Read or a Write that wants a stream.
 type piece struct {
@@ -46,12 +46,18 @@ type pieceQueue struct {
 func (h *Home) transfer(ctx context.Context, c *call, way direction, tried []*stream) (result, *stream, error) {
 	t := h.streams
 	p := &piece{way: way, cost: costOf(len(c.data)), decided: make(chan struct{})}
-	if err := t.place(ctx, p, tried); err != nil {
+	var err error
+	if c.repeated {
+		err = t.placeAgain(ctx, p, tried)
+	} else {
+		err = t.place(ctx, p)
+	}
+	if err != nil {
 		return result{}, nil, err
 	}
 	attempt, cancel := context.WithCancel(ctx)
 	defer cancel()
-	if len(tried) == 0 { // a piece moves for slowness once at most
+	if !c.repeated {
 		patience := h.timing.patience[way]
 		defer poll(attempt, patience, patience/4, func() {
 			if t.overtaken(p) {
@@ -61,7 +67,7 @@ func (h *Home) transfer(ctx context.Context, c *call, way direction, tried []*st
 	}
 	r, err := t.do(attempt, p.stream, c)
 	if err != nil && ctx.Err() == nil && attempt.Err() != nil {
-		err = unreachable(errOvertaken)
+		err = errOvertaken
 	}
 	t.finish(p, err == nil, errors.Is(err, remote.ErrUnreachable) && mayStart(ctx, c) == nil)
 	return r, p.stream, err
@@ -76,10 +82,7 @@ func (t *table) overtaken(p *piece) bool {
 }
 
 // place starts p on a stream. The caller must finish it.
-func (t *table) place(ctx context.Context, p *piece, tried []*stream) error {
-	if len(tried) > 0 {
-		return t.placeAgain(ctx, p, tried)
-	}
+func (t *table) place(ctx context.Context, p *piece) error {
 	q := &t.queues[p.way]
 	t.mu.Lock()
 	q.waiting = append(q.waiting, p)

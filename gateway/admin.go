@@ -24,18 +24,20 @@ type Status struct {
 	// Conflicts counts the held updates, both clashes and refusals.
 	Conflicts               int
 	DirtyBytes, CachedBytes int64
-	// BytesFromHome and BytesToHome count file data since the process started.
+	// BytesFromHome and BytesToHome count the file data on this node's own
+	// connections since the process started.
 	BytesFromHome, BytesToHome int64
 }
 
-// Status reports the export's state. It never waits.
+// Status reports the export's state in the whole cluster. It leaves out a node
+// that takes more than a second to answer.
 func (e *Export) Status() Status {
 	link, _ := e.link.Status()
-	usage := e.gateway.store.Usage(e.id)
+	usage := e.usage()
 	s := Status{
 		Connected: link.Up, Paused: link.Paused, DirtyBytes: usage.Dirty, CachedBytes: usage.Cached,
-		BytesFromHome: link.Received, BytesToHome: link.Sent,
 	}
+	s.BytesFromHome, s.BytesToHome = e.home.Traffic()
 	s.QueuedUpdates, s.Conflicts = e.queue.Counts()
 	switch {
 	case link.Cause != nil:
@@ -128,14 +130,31 @@ func (e *Export) Connect() error {
 }
 
 func (e *Export) setPaused(paused bool) error {
-	e.pausing.Lock()
-	defer e.pausing.Unlock()
-	err := e.catalog.Do(func(tx *catalog.Tx) error {
+	if err := e.catalog.Do(func(tx *catalog.Tx) error {
 		tx.Export(e.id).Paused = paused
 		return nil
-	})
-	if err == nil {
-		e.link.Pause(paused)
+	}); err != nil {
+		return err
 	}
-	return err
+	e.askOthers(context.Background(), func(ctx context.Context, node fsys.NodeID) {
+		_, _, _ = e.calls.pause.Call(ctx, e.catalog.Mesh(), node, struct{}{}, nil, nil) // it will follow by itself
+	})
+	return e.applyPause()
+}
+
+func (e *Export) followPause(ctx context.Context) { e.whenever(ctx, e.pauses, e.applyPause) }
+
+func (e *Export) applyPause() error {
+	e.pausing.Lock()
+	defer e.pausing.Unlock()
+	record, err := e.catalog.Export(e.id)
+	if err != nil {
+		return err
+	}
+	if record.Paused {
+		e.link.Pause(true) // first, so that it shows the true cause
+	}
+	e.home.Pause(record.Paused)
+	e.link.Pause(record.Paused)
+	return nil
 }

@@ -2,40 +2,14 @@ package gateway
 
 import (
 	"context"
-	"errors"
 
 	"github.com/nearside/nearside/internal/catalog"
-	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/queue"
 )
 
 // attrOf is a file's attributes as clients see them.
-func (e *Export) attrOf(node *catalog.Inode) (fsys.Attr, error) {
-	if node.Queued.Data == 0 {
-		return node.Attr, nil
-	}
-	data, err := e.queue.Data(node)
-	if errors.Is(err, chunks.ErrSuperseded) {
-		return node.Attr, nil // true a moment ago
-	}
-	if err != nil {
-		return fsys.Attr{}, err
-	}
-	defer data.Release()
-	return attrWith(node, data.State()), nil
-}
-
-func attrWith(node *catalog.Inode, state chunks.State) fsys.Attr {
-	shown := catalog.Inode{Attr: node.Attr, MTimeSet: node.MTimeSet}
-	shown.NoteWrites(state.Size, state.Written)
-	if node.Queued.Data > 0 {
-		const block = 4096
-		shown.Used = min(shown.Used+state.Dirty, shown.Size)
-		shown.Used = (shown.Used + block - 1) / block * block
-	}
-	return shown.Attr
-}
+func (c call) attrOf(node *catalog.Inode) (fsys.Attr, error) { return c.custody.Attr(c.ctx, node) }
 
 // GetAttr returns a file's attributes. For the top directory, by which hosts
 // check that we are alive, it never waits.
@@ -52,12 +26,13 @@ func (e *Export) GetAttr(ctx context.Context, who fsys.Cred, id fsys.FileID) (fs
 	if id == e.root {
 		c.revalidate(node)
 	}
-	return e.attrOf(node)
+	return c.attrOf(node)
 }
 
 // Access says what who may do with a file.
 func (e *Export) Access(ctx context.Context, who fsys.Cred, id fsys.FileID) (fsys.Attr, fsys.Perm, error) {
-	node, err := e.begin(ctx, who).fresh(id)
+	c := e.begin(ctx, who)
+	node, err := c.fresh(id)
 	if err != nil {
 		return fsys.Attr{}, 0, err
 	}
@@ -65,13 +40,21 @@ func (e *Export) Access(ctx context.Context, who fsys.Cred, id fsys.FileID) (fsy
 	if e.options.ReadOnly {
 		rights &^= fsys.MayWrite
 	}
-	attr, err := e.attrOf(node)
+	attr, err := c.attrOf(node)
 	return attr, rights, err
 }
 
 // SetAttr changes a file's attributes, if guardCTime is nil or its ctime.
 func (e *Export) SetAttr(ctx context.Context, who fsys.Cred, id fsys.FileID, change fsys.Change, guardCTime *fsys.Time) (fsys.Delta, error) {
 	c := e.begin(ctx, who)
+	delta, err := c.setAttr(id, change, guardCTime)
+	if c.wasRepeat(err) != nil {
+		return fsys.Delta{}, nil
+	}
+	return delta, err
+}
+
+func (c call) setAttr(id fsys.FileID, change fsys.Change, guardCTime *fsys.Time) (fsys.Delta, error) {
 	if err := c.admitChange(); err != nil {
 		return fsys.Delta{}, err
 	}
@@ -79,7 +62,7 @@ func (e *Export) SetAttr(ctx context.Context, who fsys.Cred, id fsys.FileID, cha
 	if err != nil {
 		return fsys.Delta{}, err
 	}
-	before, err := e.attrOf(node)
+	before, err := c.attrOf(node)
 	if err != nil {
 		return fsys.Delta{}, err
 	}
@@ -113,7 +96,7 @@ func (e *Export) SetAttr(ctx context.Context, who fsys.Cred, id fsys.FileID, cha
 // the file as clients last saw it.
 func (c call) changeAttrs(id fsys.FileID, shown fsys.Attr, change fsys.Change, check func(*catalog.Inode, fsys.Change) error) (delta fsys.Delta, err error) {
 	var node *catalog.Inode
-	err = c.catalog.Do(func(tx *catalog.Tx) (err error) {
+	err = c.transact(func(tx *catalog.Tx, _ *catalog.Receipt) (err error) {
 		if node, err = c.live(tx.Inode(id)); err != nil {
 			return err
 		}

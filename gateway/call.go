@@ -7,6 +7,7 @@ import (
 	"slices"
 	"time"
 
+	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/remote"
 )
@@ -29,9 +30,14 @@ type call struct {
 	ctx   context.Context
 	who   fsys.Cred
 	start fsys.Time
+	// tenure is the one in which the call was taken. A call that outlives it has
+	// been repeated on another node by now, and must change nothing.
+	tenure *catalog.Tenure
 }
 
-func (e *Export) begin(ctx context.Context, who fsys.Cred) call { return call{e, ctx, who, now()} }
+func (e *Export) begin(ctx context.Context, who fsys.Cred) call {
+	return call{e, ctx, who, now(), e.catalog.Tenure()}
+}
 
 // freshSince is how recently home must have confirmed something for this call
 // to use it unasked.

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"context"
+	"errors"
 	"strings"
 
 	"github.com/nearside/nearside/internal/catalog"
@@ -11,6 +12,9 @@ import (
 
 // dirSize is the size shown for a directory made at the edge.
 const dirSize = 4096
+
+// errReused ends a create's transaction with nothing to keep.
+var errReused = errors.New("the file exists already")
 
 // CreateMode says what Create does about a name that is taken. The zero value
 // refuses it.
@@ -29,7 +33,17 @@ func (m CreateMode) accepts(there *catalog.Inode) bool {
 
 // Create makes a file of any kind.
 func (e *Export) Create(ctx context.Context, who fsys.Cred, dir fsys.FileID, name string, spec fsys.Spec, mode CreateMode) (child fsys.Attr, dirDelta fsys.Delta, err error) {
-	c, at := e.begin(ctx, who), catalog.Place{Dir: dir, Name: name}
+	c := e.begin(ctx, who)
+	child, dirDelta, err = c.create(catalog.Place{Dir: dir, Name: name}, spec, mode)
+	if receipt := c.wasRepeat(err); receipt != nil {
+		child, err = e.GetAttr(ctx, who, receipt.File)
+		return child, fsys.Delta{}, err
+	}
+	return child, dirDelta, err
+}
+
+func (c call) create(at catalog.Place, spec fsys.Spec, mode CreateMode) (child fsys.Attr, dirDelta fsys.Delta, err error) {
+	dir, name := at.Dir, at.Name
 	if err := c.checkSpec(spec); err != nil {
 		return child, dirDelta, err
 	}
@@ -37,9 +51,9 @@ func (e *Export) Create(ctx context.Context, who fsys.Cred, dir fsys.FileID, nam
 		return child, dirDelta, err
 	}
 	var node *catalog.Inode
-	dirDelta, err = c.changeDir(dir, func(tx *catalog.Tx, parent *catalog.Inode) error {
+	dirDelta, err = c.changeDir(dir, func(tx *catalog.Tx, parent *catalog.Inode, receipt *catalog.Receipt) error {
 		if node = tx.Inode(tx.Entry(at).Child); exists(node) && spec.Kind == fsys.Regular && mode.accepts(node) {
-			return nil
+			return errReused
 		}
 		if err := c.mayAddName(tx, parent, name); err != nil {
 			return err
@@ -50,18 +64,21 @@ func (e *Export) Create(ctx context.Context, who fsys.Cred, dir fsys.FileID, nam
 			}
 			parent.Links++
 		}
-		node.Verifier = mode.Verifier
+		if node.Kind == fsys.Regular {
+			c.custody.Assign(tx, node)
+		}
+		node.Verifier, receipt.File = mode.Verifier, node.ID
 		setName(tx, parent, name, node)
 		queue.Add(tx, catalog.Update{
-			Op: catalog.OpCreate, Who: who, Since: now(), Object: node.ID, At: at,
+			Op: catalog.OpCreate, Who: c.who, Since: now(), Object: node.ID, At: at,
 			Change: fsys.Change{Mode: node.Mode, UID: node.UID, GID: node.GID},
 		})
 		return nil
 	})
-	if err != nil {
+	if err != nil && !errors.Is(err, errReused) {
 		return child, dirDelta, err
 	}
-	if child, err = e.attrOf(node); err == nil && spec.Kind == fsys.Regular && spec.Attrs.Has(fsys.FieldSize) {
+	if child, err = c.attrOf(node); err == nil && spec.Kind == fsys.Regular && spec.Attrs.Has(fsys.FieldSize) {
 		var resized fsys.Delta
 		resized, err = c.truncate(node, child, spec.Attrs.Size)
 		child = resized.After
@@ -100,14 +117,14 @@ func (c call) prepareName(at catalog.Place) error {
 }
 
 // changeDir runs a transaction on a directory's names.
-func (c call) changeDir(id fsys.FileID, change func(*catalog.Tx, *catalog.Inode) error) (delta fsys.Delta, err error) {
-	err = c.catalog.Do(func(tx *catalog.Tx) error {
+func (c call) changeDir(id fsys.FileID, change func(*catalog.Tx, *catalog.Inode, *catalog.Receipt) error) (delta fsys.Delta, err error) {
+	err = c.transact(func(tx *catalog.Tx, receipt *catalog.Receipt) error {
 		dir, err := c.live(tx.Inode(id))
 		if err != nil {
 			return err
 		}
 		delta = fsys.Delta{Before: dir.Attr, After: dir.Attr}
-		if err := change(tx, dir); err != nil {
+		if err := change(tx, dir, receipt); err != nil {
 			return err
 		}
 		delta.After = dir.Attr
@@ -173,7 +190,15 @@ func (c call) newInode(tx *catalog.Tx, dir *catalog.Inode, spec fsys.Spec) *cata
 
 // Link gives a file another name.
 func (e *Export) Link(ctx context.Context, who fsys.Cred, id, dir fsys.FileID, name string) (file fsys.Attr, dirDelta fsys.Delta, err error) {
-	c, at := e.begin(ctx, who), catalog.Place{Dir: dir, Name: name}
+	c := e.begin(ctx, who)
+	if file, dirDelta, err = c.addLink(id, catalog.Place{Dir: dir, Name: name}); c.wasRepeat(err) != nil {
+		return fsys.Attr{}, fsys.Delta{}, nil
+	}
+	return file, dirDelta, err
+}
+
+func (c call) addLink(id fsys.FileID, at catalog.Place) (file fsys.Attr, dirDelta fsys.Delta, err error) {
+	dir, name := at.Dir, at.Name
 	if err := c.prepareName(at); err != nil {
 		return file, dirDelta, err
 	}
@@ -181,10 +206,10 @@ func (e *Export) Link(ctx context.Context, who fsys.Cred, id, dir fsys.FileID, n
 	if err != nil {
 		return file, dirDelta, err
 	}
-	if file, err = e.attrOf(node); err != nil {
+	if file, err = c.attrOf(node); err != nil {
 		return file, dirDelta, err
 	}
-	dirDelta, err = c.changeDir(dir, func(tx *catalog.Tx, parent *catalog.Inode) (err error) {
+	dirDelta, err = c.changeDir(dir, func(tx *catalog.Tx, parent *catalog.Inode, _ *catalog.Receipt) (err error) {
 		switch node, err = c.live(tx.Inode(id)); {
 		case err != nil:
 			return err
@@ -199,11 +224,11 @@ func (e *Export) Link(ctx context.Context, who fsys.Cred, id, dir fsys.FileID, n
 		node.Links++
 		node.Touch(max(now(), file.CTime+1))
 		setName(tx, parent, name, node)
-		queue.Add(tx, catalog.Update{Op: catalog.OpLink, Who: who, Since: now(), Object: id, At: at})
+		queue.Add(tx, catalog.Update{Op: catalog.OpLink, Who: c.who, Since: now(), Object: id, At: at})
 		return nil
 	})
 	if err == nil {
-		file, err = e.attrOf(node)
+		file, err = c.attrOf(node)
 	}
 	return file, dirDelta, err
 }

@@ -12,18 +12,20 @@ import (
 	lru "github.com/hashicorp/golang-lru/v2"
 
 	"github.com/nearside/nearside/internal/catalog"
+	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/queue"
 	"github.com/nearside/nearside/remote"
+	"github.com/nearside/nearside/remote/spread"
 )
 
 // ExportOptions configures one export.
 type ExportOptions struct {
 	// Path is clean and absolute. The cache knows the export by it.
 	Path string
-	// Home is closed by the caller, after the Gateway.
-	Home remote.Home
-	// HomeNames identifies Home's servers. A list that shares none with the
+	// Servers export the same files: home. The caller closes them after the Gateway.
+	Servers []remote.Home
+	// HomeNames identifies the servers. A list that shares none with the
 	// last one gives ErrDifferentHome, unless AcceptHome is set.
 	HomeNames  []string
 	AcceptHome bool
@@ -48,7 +50,10 @@ type Export struct {
 	options ExportOptions
 	id      fsys.ExportID
 	root    fsys.FileID
+	custody *custody.Service
+	home    *spread.Home
 	link    *remote.Link
+	calls   peerCalls
 	queue   *queue.Queue
 	logger  *slog.Logger
 
@@ -64,14 +69,15 @@ type Export struct {
 
 	homeSpace atomic.Pointer[fsys.Space]
 	deletions chan struct{}
+	garbage   garbage
 	looseEnds chan struct{}
-	deleting  sync.Mutex // one sweep of DeleteData chores at a time
 	pausing   sync.Mutex // keeps the link's pause in step with the catalog's
+	pauses    chan struct{}
 }
 
 func newExport(g *Gateway, options ExportOptions, record catalog.Export) (*Export, error) {
 	e := &Export{
-		gateway: g, catalog: g.catalog, options: options, id: record.ID, root: record.Root,
+		gateway: g, catalog: g.catalog, custody: g.custody, options: options, id: record.ID, root: record.Root,
 		logger:       g.logger.With("export", options.Path),
 		checkedFiles: newCache[fsys.FileID, fsys.Time](1 << 18),
 		checkedNames: newCache[catalog.Place, nameCheck](1 << 16),
@@ -79,14 +85,38 @@ func newExport(g *Gateway, options ExportOptions, record catalog.Export) (*Expor
 		readers:      newCache[fsys.FileID, *readers](1 << 12),
 		deletions:    make(chan struct{}, 1),
 		looseEnds:    make(chan struct{}, 1),
+		pauses:       make(chan struct{}, 1),
 	}
-	e.link = remote.NewLink(options.Home, record.Paused, e.logger)
-	g.catalog.Observe(e.noticeChores)
+	e.home = spread.New(spread.Options{Export: options.Path, Servers: options.Servers, Catalog: g.catalog, Logger: e.logger})
+	e.home.Pause(record.Paused)
+	e.link = remote.NewLink(e.home, record.Paused, e.logger)
+	g.catalog.Observe(e.notice)
 	var err error
 	e.queue, err = queue.Open(queue.Options{
-		Catalog: g.catalog, Store: g.store, Link: e.link, Export: record, SyncLag: options.SyncLag, Logger: e.logger,
+		Catalog: g.catalog, Custody: g.custody, Link: e.link, Export: record, SyncLag: options.SyncLag, Logger: e.logger,
 	})
-	return e, err
+	if err != nil {
+		return nil, err
+	}
+	e.answerPeers()
+	return e, nil
+}
+
+// notice follows the catalog, whichever node changed it.
+func (e *Export) notice(changes catalog.Changes) {
+	if len(changes.Exports) > 0 || changes.Reset {
+		wake(e.pauses)
+	}
+	for _, due := range changes.Chores {
+		switch {
+		case due.Export != e.id:
+		case due.Chore == catalog.DeleteData:
+			e.garbage.add(due.File)
+			wake(e.deletions)
+		default:
+			wake(e.looseEnds)
+		}
+	}
 }
 
 func newCache[K comparable, V any](size int) *lru.Cache[K, V] {
@@ -100,7 +130,7 @@ func newCache[K comparable, V any](size int) *lru.Cache[K, V] {
 func (e *Export) loops() []func(context.Context) {
 	return []func(context.Context){
 		func(ctx context.Context) { e.link.Run(ctx, e.greet) },
-		e.queue.Run, e.deleteGarbage, e.checkLooseEnds, e.watchHomeSpace, e.watchDirtyShare,
+		e.home.Run, e.followPause, e.deleteGarbage, e.checkLooseEnds, e.watchHomeSpace, e.watchDirtyShare,
 	}
 }
 

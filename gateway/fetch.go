@@ -11,13 +11,12 @@ import (
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/layout"
 	"github.com/nearside/nearside/queue"
 	"github.com/nearside/nearside/remote"
 )
 
 const (
-	fetchAlign = 4 << 10
-	fetchBytes = 1 << 20
 	// maxBytesAhead bounds all of an export's read-ahead in flight.
 	maxBytesAhead = 128 << 20
 )
@@ -47,19 +46,12 @@ const (
 	ahead    urgency = false
 )
 
-// startFetches sees to it that what is missing of want is on its way, and
-// returns the fetches that will bring it.
-func (c call) startFetches(node *catalog.Inode, want fsys.Range, how urgency) (needed []*fetch, err error) {
-	file, err := c.queue.Data(node)
-	if err != nil {
-		return nil, err
-	}
-	defer file.Release()
-	want = fsys.Range{Start: roundDown(want.Start, fetchAlign), End: roundDown(want.End+fetchAlign-1, fetchAlign)}
-
+// startFetches sees to it that what file lacks of want is on its way, and returns
+// the fetches that will bring it.
+func (c call) startFetches(node *catalog.Inode, file *chunks.File, want []fsys.Range, how urgency) (needed []*fetch) {
 	c.fetches.mu.Lock()
 	defer c.fetches.mu.Unlock()
-	missing := file.Missing(want)
+	missing := missingOf(file, want)
 	for _, f := range c.fetches.byFile[node.ID] {
 		if f.generation == node.Generation && slices.ContainsFunc(missing, func(r fsys.Range) bool { return overlap(r, f.Range) }) {
 			needed, missing = append(needed, f), without(missing, f.Range)
@@ -72,21 +64,26 @@ func (c call) startFetches(node *catalog.Inode, want fsys.Range, how urgency) (n
 			if c.fetches.bytes >= min(maxBytesAhead, c.gateway.cacheSize/4) {
 				break
 			}
-			piece = span(without(missing, fsys.Range{Start: roundDown(piece.Start, fetchBytes) + fetchBytes, End: want.End}))
+			piece = span(without(missing, fsys.Range{Start: roundDown(piece.Start, layout.ChunkSize) + layout.ChunkSize, End: fsys.MaxFileSize}))
 		}
-		needed, missing = append(needed, c.startFetch(node, piece)), without(missing, piece)
+		needed, missing = append(needed, c.startFetch(node, within(missing, piece))), without(missing, piece)
 	}
-	return needed, nil
+	return needed
 }
 
-func roundDown(n, unit int64) int64 { return n - n%unit }
+func missingOf(file *chunks.File, ranges []fsys.Range) (missing []fsys.Range) {
+	for _, r := range ranges {
+		missing = append(missing, file.Missing(r)...)
+	}
+	return missing
+}
 
 // startFetch needs fetches.mu.
-func (c call) startFetch(node *catalog.Inode, piece fsys.Range) *fetch {
-	fs, who := &c.fetches, c.cred()
+func (c call) startFetch(node *catalog.Inode, missing []fsys.Range) *fetch {
+	fs, who, piece := &c.fetches, c.cred(), span(missing)
 	f := &fetch{Range: piece, generation: node.Generation, user: who.UID}
 	f.flight = c.launch(func(ctx context.Context, started *flight) error {
-		return call{c.Export, ctx, who, started.at}.fetch(node, piece, started.asked)
+		return c.begin(ctx, who).fetch(node, missing, started.asked)
 	}, func(*flight) {
 		fs.mu.Lock()
 		defer fs.mu.Unlock()
@@ -106,7 +103,7 @@ func (c call) startFetch(node *catalog.Inode, piece fsys.Range) *fetch {
 
 // reserve makes room for a piece of a file. The caller releases it.
 func (c call) reserve(node *catalog.Inode, piece fsys.Range) (fill *chunks.Fill, release func(), err error) {
-	file, err := c.queue.Data(node)
+	file, err := c.custody.Open(node)
 	if err != nil {
 		return nil, nil, err
 	}
@@ -117,9 +114,10 @@ func (c call) reserve(node *catalog.Inode, piece fsys.Range) (fill *chunks.Fill,
 	return fill, func() { fill.Release(); file.Release() }, nil
 }
 
-// fetch reads a piece from home and caches it, if it is of the version that the
+// fetch caches what is missing of a piece, if it is of the version that the
 // cache holds the rest of. It returns nil if the reader should look again.
-func (c call) fetch(node *catalog.Inode, piece fsys.Range, when asked) error {
+func (c call) fetch(node *catalog.Inode, missing []fsys.Range, when asked) error {
+	piece := span(missing)
 	fill, release, err := c.reserve(node, piece)
 	if err != nil {
 		return err
@@ -130,6 +128,12 @@ func (c call) fetch(node *catalog.Inode, piece fsys.Range, when asked) error {
 	}
 	buf := buffers.Get(int(piece.Len()))
 	defer buf.Release()
+	if c.fetchFromPeers(node, missing, buf.Bytes) {
+		for _, r := range missing {
+			err = errors.Join(err, fill.Put(r.Start, window(buf.Bytes, piece.Start, r)))
+		}
+		return err
+	}
 	data, home, err := c.readHome(node.ID, piece.Start, buf.Bytes)
 	if err != nil {
 		return c.noteIfLost(node.ID, when, err)
@@ -160,8 +164,8 @@ func (c call) sameGeneration(node *catalog.Inode) (*catalog.Inode, error) {
 
 // endedEarly fails, unless the piece was truncated away here and then at home.
 func (c call) endedEarly(node *catalog.Inode, piece fsys.Range) error {
-	if node.Home.Writing.Active || piece.End > node.Home.Seen.Size && node.Home.Seen.Size == node.Size {
-		return nil
+	if node.Home.Writing.Active || piece.End > node.Home.Seen.Size {
+		return chunks.ErrSuperseded
 	}
 	return fmt.Errorf("home's file ends before byte %d, though its size is %d", piece.End, node.Home.Seen.Size)
 }
@@ -180,7 +184,7 @@ func (c call) readHome(id fsys.FileID, offset int64, buf []byte) (data []byte, f
 			return err
 		}
 		data = buf[:n]
-		c.link.Count(n, 0)
+		c.link.Heard()
 		node, err := c.inode(id)
 		if err == nil && file.Attr.ID != node.Home.Seen.ID {
 			err = fsys.ErrStale

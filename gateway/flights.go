@@ -94,7 +94,7 @@ func (fs *flights) join(c call, about catalog.Place, notBefore fsys.Time, run fu
 	}
 	who := c.cred()
 	f := c.launch(func(ctx context.Context, f *flight) error {
-		return run(call{c.Export, ctx, who, f.at}, f)
+		return run(c.begin(ctx, who), f)
 	}, func(f *flight) {
 		fs.mu.Lock()
 		defer fs.mu.Unlock()

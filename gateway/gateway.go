@@ -5,20 +5,26 @@ package gateway
 
 import (
 	"context"
-	"crypto/rand"
 	"errors"
 	"fmt"
 	"log/slog"
 	"path/filepath"
 	"slices"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"golang.org/x/sync/errgroup"
 
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
+	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/layout"
 )
+
+// stopLimit is how long background work gets to end in good order.
+const stopLimit = 2 * time.Second
 
 // ErrDifferentHome says that an export is pointed at what may be another home
 // than the one its cache was filled from.
@@ -30,17 +36,25 @@ type Options struct {
 	DataDir   string
 	CacheSize int64
 	Exports   []ExportOptions
-	Logger    *slog.Logger
+	// Name is this node's. Without Cluster it is alone.
+	Name    string
+	Cluster *ClusterOptions
+	Logger  *slog.Logger
 }
 
 // Gateway is a set of exports that share one cache.
 type Gateway struct {
 	catalog   *catalog.Catalog
 	store     *chunks.Store
+	custody   *custody.Service
 	cacheSize int64
+	copies    int
 	exports   []*Export
-	verifier  fsys.Verifier
-	logger    *slog.Logger
+	verifier  atomic.Pointer[verifier]
+	// draining says that the last node is leaving, and takes no more changes.
+	draining atomic.Bool
+	leaving  sync.Mutex
+	logger   *slog.Logger
 
 	// background is the context of work that outlives the call that began it.
 	background context.Context
@@ -48,32 +62,44 @@ type Gateway struct {
 	tasks      sync.WaitGroup
 }
 
-// Open opens or starts a cache. It never waits for home.
-func Open(o Options) (*Gateway, error) {
-	g := &Gateway{cacheSize: o.CacheSize, logger: o.Logger}
+// Open opens or starts a cache. It waits for a quorum of the cluster until ctx
+// ends, and never for home.
+func Open(ctx context.Context, o Options) (*Gateway, error) {
+	g := &Gateway{cacheSize: o.CacheSize, copies: 1, logger: o.Logger}
 	g.background, g.stop = context.WithCancel(context.Background())
-	if err := g.open(o); err != nil {
+	if err := g.open(ctx, o); err != nil {
 		return nil, errors.Join(err, g.Close())
 	}
 	return g, nil
 }
 
-func (g *Gateway) open(o Options) (err error) {
-	if _, err := rand.Read(g.verifier[:]); err != nil {
-		return err
+func (g *Gateway) open(ctx context.Context, o Options) (err error) {
+	cluster := ClusterOptions{Roles: catalog.Application | catalog.Gateway, Copies: 1}
+	if o.Cluster != nil {
+		cluster = *o.Cluster
 	}
-	if g.catalog, err = catalog.Open(context.Background(), catalog.Options{Dir: filepath.Join(o.DataDir, "catalog"), Logger: g.logger}); err != nil {
+	g.copies = max(cluster.Copies, 1)
+	g.catalog, err = catalog.Open(ctx, catalog.Options{Dir: catalogDir(o.DataDir), Name: o.Name, Logger: g.logger, Cluster: o.forCatalog()})
+	if err != nil || cluster.Roles&catalog.Witness != 0 {
 		return err
 	}
 	records, err := g.register(o.Exports)
 	if err != nil {
 		return err
 	}
-	g.store, err = chunks.Open(chunks.Options{Dir: filepath.Join(o.DataDir, "chunks"), Capacity: o.CacheSize, Logger: g.logger})
+	store, err := chunks.Open(chunks.Options{Dir: filepath.Join(o.DataDir, "chunks"), Capacity: o.CacheSize, Logger: g.logger})
 	if err != nil {
 		return err
 	}
+	g.store, g.custody = store, custody.New(custody.Options{
+		Catalog: g.catalog, Store: store, Capacity: o.CacheSize, Logger: g.logger,
+		Copies: g.copies, RefuseDegraded: cluster.RefuseDegraded, Cover: g.coverWrites,
+		Rank: func(file fsys.FileID, nodes []fsys.NodeID) []fsys.NodeID { return layout.FileKey(file).Rank(nodes) },
+	})
 	for i, options := range o.Exports {
+		if cluster.Roles&catalog.Gateway == 0 {
+			options.Servers = nil
+		}
 		export, err := newExport(g, options, records[i])
 		if err != nil {
 			return err
@@ -83,14 +109,13 @@ func (g *Gateway) open(o Options) (err error) {
 	return nil
 }
 
+func catalogDir(dataDir string) string { return filepath.Join(dataDir, "catalog") }
+
 // register finds or adds the record of every export, or changes nothing.
 func (g *Gateway) register(exports []ExportOptions) (records []catalog.Export, err error) {
-	known, err := g.catalog.Exports()
-	if err != nil {
-		return nil, err
-	}
+	var known []catalog.Export
 	err = g.catalog.Do(func(tx *catalog.Tx) error {
-		records = nil
+		records, known = nil, tx.Exports()
 		for _, options := range exports {
 			var record *catalog.Export
 			if i := slices.IndexFunc(known, func(e catalog.Export) bool { return e.Path == options.Path }); i >= 0 {
@@ -158,31 +183,45 @@ func (g *Gateway) Run(ctx context.Context) error {
 	defer g.stop()
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { return g.catalog.Wait(ctx) })
-	group.Go(func() error { return g.store.Run(ctx) })
+	if g.store != nil {
+		context.AfterFunc(ctx, g.custody.Stop)
+		group.Go(func() error { return g.store.Run(ctx) })
+		group.Go(func() error { g.custody.Run(ctx); return nil })
+	}
 	for _, e := range g.exports {
 		for _, loop := range e.loops() {
 			group.Go(func() error { loop(ctx); return nil })
 		}
+		group.Go(func() error { return e.queue.Run(ctx) })
 	}
-	return group.Wait()
+	ended := make(chan error, 1)
+	go func() { ended <- group.Wait() }()
+	<-ctx.Done()
+	select {
+	case err := <-ended:
+		return err
+	case <-time.After(stopLimit):
+		_ = g.catalog.Close() // ends the waits for a quorum; Close reports how it went
+		return <-ended
+	}
 }
 
 // Close makes everything durable. Run and all calls must have returned.
 func (g *Gateway) Close() error {
 	g.stop()
+	if g.catalog == nil {
+		return nil
+	}
+	if g.store == nil {
+		return g.catalog.Close()
+	}
+	// The catalog goes first. That ends the other nodes' calls and all waits for a quorum.
+	g.custody.Stop()
+	err := g.catalog.Close()
 	g.tasks.Wait()
-	var errs []error
-	if g.store != nil {
-		errs = append(errs, g.store.Close())
-	}
-	if g.catalog != nil {
-		errs = append(errs, g.catalog.Close())
-	}
-	return errors.Join(errs...)
+	g.custody.Close()
+	return errors.Join(err, g.store.Close())
 }
 
 // Exports lists the exports, in the order of the Options.
 func (g *Gateway) Exports() []*Export { return g.exports }
-
-// WriteVerifier changes whenever unstable writes may have been lost.
-func (g *Gateway) WriteVerifier() fsys.Verifier { return g.verifier }

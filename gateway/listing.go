@@ -72,7 +72,7 @@ func (c call) list(id fsys.FileID, f *flight) error {
 	}
 	err = c.queue.AtHome(c.ctx, c.who, id, func(ctx context.Context, home remote.Home, handle remote.Handle) error {
 		return home.List(ctx, c.who, handle, func(entries []remote.Entry) error {
-			c.link.Count(0, 0)
+			c.link.Heard()
 			for page := range slices.Chunk(entries, pageEntries) {
 				findings := make([]finding, len(page))
 				for i := range page {

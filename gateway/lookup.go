@@ -18,15 +18,16 @@ type nameCheck struct {
 
 // Lookup finds a name in a directory.
 func (e *Export) Lookup(ctx context.Context, who fsys.Cred, dir fsys.FileID, name string) (child, dirAttr fsys.Attr, err error) {
-	node, err := e.begin(ctx, who).find(catalog.Place{Dir: dir, Name: name}, toUse)
+	c := e.begin(ctx, who)
+	node, err := c.find(catalog.Place{Dir: dir, Name: name}, toUse)
 	if err == nil && node == nil {
 		err = fsys.ErrNotExist
 	}
 	if err == nil {
-		child, err = e.attrOf(node)
+		child, err = c.attrOf(node)
 	}
 	if parent, dirErr := e.inode(dir); dirErr == nil {
-		dirAttr, _ = e.attrOf(parent) // optional in every reply
+		dirAttr, _ = c.attrOf(parent) // optional in every reply
 	}
 	return child, dirAttr, err
 }

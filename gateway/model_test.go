@@ -36,10 +36,9 @@ func TestRandomOperationsMatchALocalDirectory(t *testing.T) {
 	for seed := range *seeds {
 		t.Run(fmt.Sprint("seed ", seed), func(t *testing.T) {
 			lags := []time.Duration{0, 20 * time.Millisecond, never}
-			w := twin{newSite(t, syncLag(lags[seed%3]), validityLag(lags[seed/2%3])), rand.New(rand.NewPCG(seed, 1)), t.TempDir()}
-			w.options.Exports[0].BlockOffline = true
-			for i, name := range []string{"a/a", "a/b/c", "b", "c/c"} {
-				w.putAtHome(name, noise(byte(i), i*mib+100))
+			w := twin{newSite(t, syncLag(lags[seed%3]), validityLag(lags[seed/2%3]), blockOffline), rand.New(rand.NewPCG(seed, 1)), t.TempDir()}
+			for name, content := range modelFiles() {
+				w.putAtHome(name, content)
 			}
 			w.ok(os.CopyFS(w.model, os.DirFS(w.homeDir)))
 			w.home.rig(flaky(seed))
@@ -54,6 +53,10 @@ func TestRandomOperationsMatchALocalDirectory(t *testing.T) {
 			w.eventually("nothing is dirty", func() bool { return w.Status().DirtyBytes == 0 })
 		})
 	}
+}
+
+func modelFiles() files {
+	return files{"a/a": noise(0, 100), "a/b/c": noise(1, mib+100), "b": noise(2, 2*mib+100), "c/c": noise(3, 3*mib+100)}
 }
 
 func flaky(seed uint64) func(homeCall) error {

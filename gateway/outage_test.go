@@ -96,7 +96,7 @@ func TestClientsHearOfANameThatWasGuessedAbsent(t *testing.T) {
 }
 
 func TestBlockingExportWaitsForTheLink(t *testing.T) {
-	s := startSite(t, files{"f": "late", "d/g": ""}, func(_ *Options, e *ExportOptions) { e.BlockOffline = true })
+	s := startSite(t, files{"f": "late", "d/g": ""}, blockOffline)
 	f, d := s.id("f"), s.id("d")
 	s.cut()
 	var got string
@@ -132,7 +132,7 @@ func TestAnotherHomeNeedsConfirmation(t *testing.T) {
 	s.stop()
 	export := &s.options.Exports[0]
 	export.HomeNames = []string{"dir:b"}
-	_, err := Open(s.options)
+	_, err := Open(s.ctx, s.options)
 	s.fails(err, ErrDifferentHome)
 
 	// The same name now leads somewhere else, as an empty mount point does.

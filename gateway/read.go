@@ -4,13 +4,12 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"slices"
+	"time"
 
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
+	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
-	"github.com/nearside/nearside/queue"
-	"github.com/nearside/nearside/remote"
 )
 
 // readTries bounds how often a read starts over because its file changed.
@@ -21,8 +20,6 @@ const readTries = 32
 func (e *Export) Read(ctx context.Context, who fsys.Cred, id fsys.FileID, offset int64, buf []byte) (n int, attr fsys.Attr, err error) {
 	c := e.begin(ctx, who)
 	node, err := c.fresh(id)
-	want := fsys.Range{Start: min(offset, fsys.MaxFileSize)}
-	want.End = want.Start + int64(len(buf))
 	for try := 0; err == nil; try++ {
 		if err := c.mayUseData(node, fsys.MayRead|fsys.MayExecute); err != nil {
 			return 0, fsys.Attr{}, err
@@ -30,95 +27,113 @@ func (e *Export) Read(ctx context.Context, who fsys.Cred, id fsys.FileID, offset
 		if offset < 0 {
 			return 0, fsys.Attr{}, fsys.ErrInvalid
 		}
-		n, attr, err = c.readCached(node, want, buf, try == 0)
-		if errors.Is(err, chunks.ErrMiss) {
-			err = c.fetchMissing(node, want, try == 0)
-		} else if !errors.Is(err, chunks.ErrSuperseded) {
+		if n, attr, err = c.readOnce(node, min(offset, fsys.MaxFileSize), buf); !errors.Is(err, chunks.ErrSuperseded) {
 			return n, attr, err
 		}
-		if err == nil || errors.Is(err, chunks.ErrSuperseded) {
-			if node, err = e.inode(id); try == readTries {
-				err = fmt.Errorf("%w: the file keeps changing at home", fsys.ErrBusy)
-			}
+		if try == readTries {
+			return 0, fsys.Attr{}, fmt.Errorf("%w: the file keeps changing", fsys.ErrBusy)
 		}
+		time.Sleep(time.Duration(try) * time.Millisecond)
+		node, err = e.inode(id)
 	}
 	return 0, fsys.Attr{}, err
 }
 
-func (c call) readCached(node *catalog.Inode, want fsys.Range, buf []byte, first bool) (int, fsys.Attr, error) {
-	file, err := c.queue.Data(node)
-	if err != nil {
-		return 0, fsys.Attr{}, err
-	}
-	defer file.Release()
-	n, state, err := file.Read(buf, want.Start)
-	if err != nil {
-		return 0, fsys.Attr{}, err
-	}
-	if first && want.End < state.Base {
-		c.readAhead(node, want, false)
-	}
-	return n, attrWith(node, state), nil
-}
-
-// fetchMissing returns nil when it is worth reading the cache again.
-func (c call) fetchMissing(node *catalog.Inode, want fsys.Range, first bool) error {
-	err := c.miss(func() error {
-		needed, err := c.startFetches(node, want, onDemand)
-		if first {
-			c.readAhead(node, want, true)
+// readOnce gives chunks.ErrSuperseded if it has to start over.
+func (c call) readOnce(node *catalog.Inode, offset int64, buf []byte) (n int, attr fsys.Attr, err error) {
+	if node.Queued.Data == 0 {
+		// A keeper of a clean file has nothing that others may not have too, but
+		// it is where what the edge wrote is cached.
+		keeper, _ := custody.Primary(node, c.catalog.LastView())
+		if n, err = c.readClean(node, offset, buf, keeper == 0); keeper == 0 || !errors.Is(err, chunks.ErrMiss) {
+			return n, node.Attr, err
 		}
-		for _, f := range needed {
-			if err == nil {
-				err = c.await(f.flight)
-			}
-			if errors.Is(err, fsys.ErrAccess) && f.user != c.who.UID {
-				return nil // home refused someone else
-			}
+	}
+	err = c.custody.AtPrimary(c.ctx, node.ID, func(primary fsys.NodeID) (err error) {
+		if primary == c.catalog.Self() {
+			n, attr, err = c.readKept(node.ID, offset, buf)
+		} else {
+			attr, n, err = c.calls.read.Call(c.ctx, c.catalog.Mesh(), primary, reading{node.ID, offset, len(buf), c.who}, nil, buf)
 		}
 		return err
 	})
-	switch {
-	case errors.Is(err, errDiverged):
-		return c.settleWithHome(node.ID)
-	case errors.Is(err, chunks.ErrFull):
-		_, err = c.pause(nil) // other fetches hold all the room
-	}
-	return err
+	return n, attr, err
 }
 
-// settleWithHome sends a file's updates, which shows whether they explain why
-// home's file is not as expected, or clash with another's change.
-func (c call) settleWithHome(id fsys.FileID) error {
-	err := c.miss(func() error {
-		return c.link.Do(c.ctx, func(ctx context.Context, _ remote.Home) error { return c.queue.Flush(ctx, id, nil) })
+func clip(offset int64, buf []byte, size int64) (fsys.Range, []byte) {
+	buf = buf[:min(int64(len(buf)), max(size-offset, 0))]
+	return fsys.Range{Start: offset, End: offset + int64(len(buf))}, buf
+}
+
+// readClean reads a file that has no unsent data. What this node holds of such
+// a file is good without a word to anyone.
+func (c call) readClean(node *catalog.Inode, offset int64, buf []byte, mayGather bool) (int, error) {
+	want, buf := clip(offset, buf, node.Size)
+	if len(buf) == 0 {
+		return 0, nil
+	}
+	file, err := c.custody.Open(node)
+	if err != nil {
+		return 0, err
+	}
+	defer file.Release()
+	switch err = file.ReadClean(buf, offset); {
+	case err == nil:
+		c.readAhead(node, want, node.Size, false)
+	case errors.Is(err, chunks.ErrMiss) && mayGather:
+		err = c.gather(node, want, []fsys.Range{aligned(want, node.Size)}, node.Size, buf)
+	}
+	if err != nil {
+		return 0, err
+	}
+	latest, err := c.sameGeneration(node)
+	if err == nil && (latest.Queued.Data > 0 || latest.MTimeSet != node.MTimeSet) {
+		err = chunks.ErrSuperseded
+	}
+	return len(buf), err
+}
+
+// readKept reads a file that this node keeps: its own bytes, over what the
+// holders have of home's. No lock is held while those are gathered.
+func (c call) readKept(id fsys.FileID, offset int64, buf []byte) (n int, attr fsys.Attr, err error) {
+	asked := fsys.Range{Start: offset, End: offset + int64(len(buf))}
+	var want fsys.Range // what the file has of it
+	var node *catalog.Inode
+	var base int64
+	var missing []fsys.Range
+	var pin *chunks.Fill
+	attr, err = c.custody.Read(c.ctx, id, asked, func(kept *catalog.Inode, file *chunks.File, size int64) (err error) {
+		var state chunks.State
+		want, buf = clip(offset, buf, size)
+		n, state, err = file.Read(buf, offset)
+		if node, base = kept, state.Base; !errors.Is(err, chunks.ErrMiss) {
+			return err
+		}
+		if pin, err = file.Borrow(aligned(want, fsys.MaxFileSize)); err == nil {
+			missing = file.Missing(aligned(want, base))
+		}
+		return err
 	})
-	if errors.Is(err, queue.ErrHeld) {
-		return fmt.Errorf("the part of the file that is not cached has changed at home: %w", err)
+	if pin != nil {
+		defer pin.Release()
 	}
-	return err
-}
-
-// span is the least range that covers all of sorted.
-func span(sorted []fsys.Range) fsys.Range {
-	return fsys.Range{Start: sorted[0].Start, End: sorted[len(sorted)-1].End}
-}
-
-// without takes cut out of sorted ranges.
-func without(sorted []fsys.Range, cut fsys.Range) []fsys.Range {
-	if !slices.ContainsFunc(sorted, func(r fsys.Range) bool { return overlap(r, cut) }) {
-		return sorted
-	}
-	var left []fsys.Range
-	for _, r := range sorted {
-		if r.Start < cut.Start {
-			left = append(left, fsys.Range{Start: r.Start, End: min(r.End, cut.Start)})
+	if err != nil || pin == nil {
+		if err == nil {
+			c.readAhead(node, want, base, false)
 		}
-		if r.End > cut.End {
-			left = append(left, fsys.Range{Start: max(r.Start, cut.End), End: r.End})
-		}
+		return n, attr, err
 	}
-	return left
+	if err := c.gather(node, want, missing, base, buf); err != nil {
+		return 0, attr, err
+	}
+	attr, err = c.custody.Read(c.ctx, id, asked, func(kept *catalog.Inode, _ *chunks.File, size int64) (err error) {
+		// The pin vouches for the gathered bytes only if every write came through here.
+		if kept.Generation != node.Generation || kept.Custody.Epoch != node.Custody.Epoch ||
+			kept.Custody.Keeper(c.catalog.Self()) == nil || max(min(asked.End, size), offset) != want.End {
+			return chunks.ErrSuperseded
+		}
+		n, _, err = pin.ReadOver(buf, offset)
+		return err
+	})
+	return n, attr, err
 }
-
-func overlap(a, b fsys.Range) bool { return a.Start < b.End && b.Start < a.End }

@@ -44,9 +44,12 @@ func TestConcurrentMissesShareOneFetch(t *testing.T) {
 	s.ok(err)
 	first := inBackground(func() error { _, err := s.tryRead(id, mib, 8192); return err })
 	<-g.reached
-	joined, err := s.begin(s.ctx, s.who).startFetches(node, fsys.Range{Start: mib + 4096, End: mib + 5000}, onDemand)
+	file, err := s.custody.Open(node)
+	s.ok(err)
+	defer file.Release()
+	joined := s.begin(s.ctx, s.who).startFetches(node, file, []fsys.Range{{Start: mib + 4096, End: mib + 5000}}, onDemand)
 	close(g.opened)
-	s.ok(errors.Join(err, first()))
+	s.ok(first())
 	if len(joined) != 1 || s.home.count("read") != 1 {
 		t.Fatalf("the second miss waits for %d fetches of %d", len(joined), s.home.count("read"))
 	}

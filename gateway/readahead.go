@@ -1,10 +1,12 @@
 package gateway
 
 import (
+	"context"
 	"sync"
 
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/layout"
 )
 
 const (
@@ -30,16 +32,36 @@ type stream struct {
 	asked      int64 // read-ahead has covered up to here
 }
 
-// readAhead notes a read, and fetches what its stream has earned.
-func (c call) readAhead(node *catalog.Inode, read fsys.Range, missed bool) {
+// readAhead notes a read, and has the holders fetch what its stream has earned.
+// Home's file is valid up to limit.
+func (c call) readAhead(node *catalog.Inode, read fsys.Range, limit int64, missed bool) {
+	if read.End >= limit {
+		return
+	}
 	r, known := c.readers.Get(node.ID)
 	if !known {
 		r = &readers{}
 		c.readers.Add(node.ID, r)
 	}
 	next := r.note(node.Generation, read, missed, min(maxWindow, c.gateway.cacheSize/8))
-	if next.Len() > 0 && !c.link.Down() {
-		_, _ = c.startFetches(node, next, ahead) // a demand will meet any error again
+	if next.End = min(next.End, limit); next.Len() <= 0 || c.link.Down() {
+		return
+	}
+	file, err := c.custody.Open(node)
+	if err != nil {
+		return // a demand will meet it again
+	}
+	defer file.Release()
+	for holder, ranges := range c.byHolder(node.ID, lacking(file, aligned(next, limit))) {
+		request := lending{File: node.ID, Generation: node.Generation, Ranges: ranges, Limit: limit, Who: c.cred(), Ahead: true}
+		if holder == c.catalog.Self() {
+			_, _ = c.lendHere(request, nil)
+			continue
+		}
+		c.launch(func(ctx context.Context, _ *flight) error {
+			_, _, err := c.calls.lend.Call(ctx, c.catalog.Mesh(), holder, request, nil, nil)
+			return err
+		}, func(*flight) {})
 	}
 }
 
@@ -64,8 +86,8 @@ func (r *readers) note(generation uint64, read fsys.Range, missed bool, limit in
 	if missed {
 		next.Start = s.End // something was skipped or evicted
 	}
-	if window >= 2*fetchBytes {
-		next.End = roundDown(next.End, fetchBytes)
+	if window >= 2*layout.ChunkSize {
+		next.End = roundDown(next.End, layout.ChunkSize)
 	} else if next.Len() < window/4 {
 		return fsys.Range{}
 	}

@@ -21,13 +21,21 @@ func (e *Export) RemoveDir(ctx context.Context, who fsys.Cred, dir fsys.FileID, 
 }
 
 func (c call) remove(at catalog.Place, wantDir bool) (fsys.Delta, error) {
+	delta, err := c.removeOnce(at, wantDir)
+	if c.wasRepeat(err) != nil {
+		return fsys.Delta{}, nil
+	}
+	return delta, err
+}
+
+func (c call) removeOnce(at catalog.Place, wantDir bool) (fsys.Delta, error) {
 	if c.options.ReadOnly {
 		return fsys.Delta{}, fsys.ErrReadOnly
 	}
 	if err := c.prepareRemoval(at, toUse, wantDir); err != nil {
 		return fsys.Delta{}, err
 	}
-	return c.changeDir(at.Dir, func(tx *catalog.Tx, dir *catalog.Inode) error {
+	return c.changeDir(at.Dir, func(tx *catalog.Tx, dir *catalog.Inode, _ *catalog.Receipt) error {
 		child := tx.Inode(tx.Entry(at).Child)
 		if !exists(child) {
 			return fsys.ErrNotExist
@@ -101,14 +109,21 @@ func lostSubdirectory(dir *catalog.Inode) {
 // Rename moves a name, replacing what the new one held.
 func (e *Export) Rename(ctx context.Context, who fsys.Cred, fromDir fsys.FileID, fromName string, toDir fsys.FileID, toName string) (fromDelta, toDelta fsys.Delta, err error) {
 	c := e.begin(ctx, who)
-	from, to := catalog.Place{Dir: fromDir, Name: fromName}, catalog.Place{Dir: toDir, Name: toName}
+	fromDelta, toDelta, err = c.rename(catalog.Place{Dir: fromDir, Name: fromName}, catalog.Place{Dir: toDir, Name: toName})
+	if c.wasRepeat(err) != nil {
+		return fsys.Delta{}, fsys.Delta{}, nil
+	}
+	return fromDelta, toDelta, err
+}
+
+func (c call) rename(from, to catalog.Place) (fromDelta, toDelta fsys.Delta, err error) {
 	if err := c.admitChange(); err != nil {
 		return fromDelta, toDelta, err
 	}
 	moved, err := c.find(from, toUse)
 	switch {
 	case err != nil:
-	case isDots(fromName):
+	case isDots(from.Name):
 		err = fsys.ErrInvalid
 	case moved == nil:
 		err = fsys.ErrNotExist
@@ -118,8 +133,8 @@ func (e *Export) Rename(ctx context.Context, who fsys.Cred, fromDir fsys.FileID,
 	if err != nil {
 		return fromDelta, toDelta, err
 	}
-	fromDelta, err = c.changeDir(fromDir, func(tx *catalog.Tx, source *catalog.Inode) error {
-		target, err := c.live(tx.Inode(toDir))
+	fromDelta, err = c.changeDir(from.Dir, func(tx *catalog.Tx, source *catalog.Inode, _ *catalog.Receipt) error {
+		target, err := c.live(tx.Inode(to.Dir))
 		if err != nil {
 			return err
 		}

@@ -158,6 +158,7 @@ func adopt(tx *catalog.Tx, node *catalog.Inode, file remote.File, when asked) bo
 	if changed = changed && !node.Busy(); changed {
 		node.Size, node.Used, node.ATime, node.MTime = home.Size, home.Used, home.ATime, home.MTime
 		node.Generation++
+		node.Custody.Primary, node.Custody.Keepers = catalog.TenureID{}, nil
 		node.Target, node.Listing.At, node.Home.Writing = "", 0, catalog.Writing{}
 	}
 	if changed || node.Mode != shown.Mode || node.UID != shown.UID || node.GID != shown.GID {

@@ -15,6 +15,7 @@ import (
 	"time"
 
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/remote"
 	"github.com/nearside/nearside/remote/dir"
 )
 
@@ -50,6 +51,8 @@ func validityLag(lag time.Duration) tweak {
 
 func syncLag(lag time.Duration) tweak { return func(_ *Options, e *ExportOptions) { e.SyncLag = lag } }
 
+func blockOffline(_ *Options, e *ExportOptions) { e.BlockOffline = true }
+
 // newSite is not started. It neither revalidates nor writes back unasked, and
 // has the smallest cache, unless tweaked.
 func newSite(t *testing.T, tweaks ...tweak) *site {
@@ -60,8 +63,8 @@ func newSite(t *testing.T, tweaks ...tweak) *site {
 	s.ctx, cancel = context.WithTimeout(t.Context(), 3*atMost)
 	t.Cleanup(cancel)
 	s.home = &riggedHome{Home: dir.New(s.homeDir), counts: map[string]int{}}
-	export := ExportOptions{Path: "/e", Home: s.home, HomeNames: []string{"dir:a"}, ValidityLag: never, SyncLag: never}
-	s.options = Options{DataDir: t.TempDir(), CacheSize: 16 * mib, Logger: slog.New(slog.NewTextHandler(t.Output(), nil))}
+	export := ExportOptions{Path: "/e", Servers: []remote.Home{s.home}, HomeNames: []string{"dir:a"}, ValidityLag: never, SyncLag: never}
+	s.options = Options{Name: "a", DataDir: t.TempDir(), CacheSize: 16 * mib, Logger: slog.New(slog.NewTextHandler(t.Output(), nil))}
 	for _, apply := range tweaks {
 		apply(&s.options, &export)
 	}
@@ -88,15 +91,25 @@ func startSite(t *testing.T, files map[string]string, tweaks ...tweak) *site {
 
 func (s *site) start() {
 	s.t.Helper()
-	g, err := Open(s.options)
-	s.ok(err)
+	s.ok(s.tryStart())
+}
+
+func (s *site) tryStart() error {
+	g, err := Open(s.ctx, s.options)
+	if err != nil {
+		return err
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	ended := make(chan error, 1)
 	go func() { ended <- g.Run(ctx) }()
-	s.Export, s.halt = g.Exports()[0], func() {
+	s.halt = func() {
 		cancel()
 		s.ok(errors.Join(<-ended, g.Close()))
 	}
+	if exports := g.Exports(); len(exports) > 0 {
+		s.Export = exports[0]
+	}
+	return nil
 }
 
 func (s *site) stop() {

@@ -13,8 +13,9 @@ import (
 
 const (
 	// A writer waits for write-back this long, and is then told to try again.
-	roomWait  = 20 * time.Second
-	roomCheck = 50 * time.Millisecond
+	roomWait   = 20 * time.Second
+	roomCheck  = 50 * time.Millisecond
+	mostChecks = 32 // between two tries
 
 	dirtyCheckEvery = 250 * time.Millisecond
 	spaceCheckEvery = 10 * time.Second
@@ -44,18 +45,21 @@ func (c call) admitChange() error {
 // retryWithRoom repeats a write that found the cache full of dirty data, for as
 // long as write-back is making room.
 func (c call) retryWithRoom(write func() error) error {
-	for {
+	// Room on another node gives no signal. The tries grow apart, because each
+	// queues an update, and that alone must not pass for progress.
+	for checks := 1; ; checks = min(2*checks, mostChecks) {
 		room := c.gateway.store.Room()
 		if err := write(); !errors.Is(err, chunks.ErrFull) {
 			return err
 		}
-		for freed := false; !freed; {
+		for range checks {
 			if !c.gateway.hurry() {
 				return c.lastTry(write)
 			}
-			var err error
-			if freed, err = c.pause(room); err != nil {
+			if freed, err := c.pause(room); err != nil {
 				return err
+			} else if freed {
+				break
 			}
 		}
 	}
@@ -63,9 +67,12 @@ func (c call) retryWithRoom(write func() error) error {
 
 func (c call) lastTry(write func() error) error {
 	for _, e := range c.gateway.exports {
-		if err := e.deleteGarbageNow(); err != nil {
+		if err := e.deleteGarbageNow(c.ctx); err != nil {
 			return err
 		}
+	}
+	if c.catalog.Mesh() != nil {
+		_, _ = c.pause(nil) // the other nodes delete theirs
 	}
 	if err := write(); !errors.Is(err, chunks.ErrFull) {
 		return err

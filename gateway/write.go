@@ -6,7 +6,9 @@ import (
 
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
+	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/queue"
 )
 
 // Write writes data, which the caller keeps. Unless the result says that it is
@@ -24,14 +26,11 @@ func (e *Export) Write(ctx context.Context, who fsys.Cred, id fsys.FileID, offse
 		return delta, false, err
 	}
 	if len(data) == 0 {
-		delta.After, err = e.attrOf(node)
+		delta.After, err = c.attrOf(node)
 		return delta, true, err
 	}
-	delta, err = c.modify(node, func(file *chunks.File, at fsys.Time) (before, after chunks.State, err error) {
-		before, after, isStable, err = file.Write(data, offset, stable, at)
-		return before, after, err
-	})
-	return delta, isStable, err
+	outcome, err := c.modify(node, custody.Change{Kind: custody.Write, Offset: offset, Stable: stable}, data)
+	return outcome.Delta, outcome.Stable, err
 }
 
 func (c call) mayResize(node *catalog.Inode, offset, length int64) error {
@@ -48,34 +47,38 @@ func (c call) truncate(node *catalog.Inode, shown fsys.Attr, size int64) (fsys.D
 	if err := c.mayResize(node, size, 0); err != nil || size == shown.Size {
 		return fsys.Delta{Before: shown, After: shown}, err
 	}
-	return c.modify(node, func(file *chunks.File, at fsys.Time) (before, after chunks.State, err error) {
-		return file.Truncate(size, at)
-	})
+	outcome, err := c.modify(node, custody.Change{Kind: custody.Truncate, Offset: size}, nil)
+	return outcome.Delta, err
 }
 
 // modify changes a regular file's data, waiting for room if it must.
-func (c call) modify(node *catalog.Inode, change func(*chunks.File, fsys.Time) (before, after chunks.State, err error)) (delta fsys.Delta, err error) {
+func (c call) modify(node *catalog.Inode, change custody.Change, data []byte) (outcome custody.Outcome, err error) {
 	if node.Queued.OpenData == 0 {
 		if err := c.admitChange(); err != nil {
-			return delta, err
+			return outcome, err
 		}
 	}
 	if err := c.dropSetID(node); err != nil {
-		return delta, err
+		return outcome, err
 	}
-	try := func() error {
-		return c.queue.Modify(c.who, node.ID, func(latest *catalog.Inode, file *chunks.File) error {
-			before, after, err := change(file, max(now(), latest.CTime+1))
-			if err == nil {
-				delta = fsys.Delta{Before: attrWith(latest, before), After: attrWith(latest, after)}
-			}
-			return err
-		})
+	change.File, change.Who, change.Call, change.From = node.ID, c.who, c.callID(), c.tenure.TenureID
+	try := func() (err error) {
+		outcome, err = c.custody.Apply(c.ctx, change, data)
+		return err
 	}
 	if err = try(); errors.Is(err, chunks.ErrFull) {
 		err = c.retryWithRoom(try)
 	}
-	return delta, err
+	return outcome, err
+}
+
+// coverWrites queues the update that will take a file's next writes home.
+func (g *Gateway) coverWrites(tx *catalog.Tx, who fsys.Cred, file fsys.FileID) error {
+	if g.draining.Load() {
+		return errDraining
+	}
+	queue.Add(tx, catalog.Update{Op: catalog.OpData, Who: who, Since: now(), Object: file})
+	return nil
 }
 
 // dropSetID keeps a program that a user has written to from running as its owner.
@@ -84,6 +87,7 @@ func (c call) dropSetID(node *catalog.Inode) error {
 		return nil
 	}
 	change := fsys.Change{Fields: fsys.FieldMode, Mode: withoutSetID(node.Mode)}
+	c.ctx = WithCallID(c.ctx, fsys.CallID{}) // the write is still to come
 	_, err := c.changeAttrs(node.ID, node.Attr, change, func(latest *catalog.Inode, _ fsys.Change) error {
 		if latest.Mode != node.Mode && latest.Mode != change.Mode {
 			return fsys.ErrBusy
@@ -94,7 +98,8 @@ func (c call) dropSetID(node *catalog.Inode) error {
 }
 
 // Commit makes the writes to a file that have returned survive power loss.
-func (e *Export) Commit(_ context.Context, _ fsys.Cred, id fsys.FileID) (fsys.Attr, error) {
+func (e *Export) Commit(ctx context.Context, _ fsys.Cred, id fsys.FileID) (fsys.Attr, error) {
+	tenure := e.catalog.Tenure()
 	node, err := e.inode(id)
 	if err != nil {
 		return fsys.Attr{}, err
@@ -102,13 +107,6 @@ func (e *Export) Commit(_ context.Context, _ fsys.Cred, id fsys.FileID) (fsys.At
 	if node.Queued.Data == 0 {
 		return node.Attr, nil // home has them all
 	}
-	file, err := e.queue.Data(node)
-	if err == nil {
-		defer file.Release()
-		err = file.Sync()
-	}
-	if err != nil && !errors.Is(err, chunks.ErrSuperseded) {
-		return fsys.Attr{}, err
-	}
-	return e.attrOf(node)
+	outcome, err := e.custody.Apply(ctx, custody.Change{Kind: custody.Sync, File: id, From: tenure.TenureID}, nil)
+	return outcome.Delta.After, err
 }

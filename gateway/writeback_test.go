@@ -411,6 +411,18 @@ func TestDataArrivesWhenTheModeForbidsWriting(t *testing.T) {
 	}
 }
 
+func TestHomeWithoutHardLinksTakesALinkThatIsAMove(t *testing.T) {
+	s := startSite(t, files{"objects/": ""})
+	s.home.on("link", func(homeCall) error { return fsys.ErrNotSupported })
+	s.put("tmp", "object")
+	s.ln("tmp", "objects/1")
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.rm("tmp")
+	s.flush()
+	s.homeLists("", "objects")
+	s.homeHolds("objects/1", "object")
+}
+
 func TestFlushOfAPathLeavesTheRest(t *testing.T) {
 	s := startSite(t, files{"gone": "x", "cold": "x"})
 	s.mkdir("a")

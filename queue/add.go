@@ -175,6 +175,9 @@ func dropChangesTo(tx *catalog.Tx, object *catalog.Inode, removal *catalog.Updat
 			return
 		}
 		standFor(removal, u)
+		if u.Dropped = tx.View().Live(u.Runner); u.Dropped {
+			return // its tokens must last until its calls have ended
+		}
 		retire(tx, u)
 	}
 }

@@ -102,7 +102,7 @@ func (a *attempt) apply(file remote.File, change fsys.Change) (remote.File, erro
 // beginWriting durably notes that home's file, which is as found, is about to
 // change by our hand.
 func (a *attempt) beginWriting(found remote.File, writing catalog.Writing) error {
-	return a.catalog.Do(func(tx *catalog.Tx) error {
+	return a.tenure.Do(func(tx *catalog.Tx) error {
 		node := tx.Inode(a.update.Object)
 		if node == nil {
 			return fsys.ErrStale

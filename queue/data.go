@@ -7,6 +7,7 @@ import (
 
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
+	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/remote"
 )
@@ -14,8 +15,10 @@ import (
 const (
 	// A pass keeps noting that its writes may land for writeWindow more, so
 	// that after a crash or a cut it can tell them from someone else's.
-	writeWindow = 3 * time.Second
-	renewEvery  = time.Second
+	// A cluster's note can be held up for as long as a failover takes.
+	writeWindow        = 3 * time.Second
+	clusterWriteWindow = 8 * time.Second
+	renewEvery         = time.Second
 
 	ownerWrite fsys.Mode = 0o200
 )
@@ -23,7 +26,6 @@ const (
 // sendData makes one pass over what is dirty. Writes that come after it began
 // have queued an update of their own.
 func (a *attempt) sendData() error {
-	a.awaitWriters(a.update.Object)
 	err := a.sendPass(false)
 	if denied(err) {
 		// Some homes go by the mode even for the owner, who was allowed to write
@@ -38,7 +40,7 @@ func (a *attempt) sendData() error {
 // pass is one attempt to bring a file's data home.
 type pass struct {
 	*attempt
-	send *chunks.Send
+	send *custody.Pass
 	// mode is what home's file is to be left with, if we disturb it.
 	mode    fsys.Mode
 	before  remote.File
@@ -53,16 +55,14 @@ func (a *attempt) sendPass(lend bool) error {
 	if !Untouched(object, before.Attr, false) {
 		return errChanged
 	}
-	data, err := a.Data(object)
-	if err != nil {
-		return err
-	}
-	defer data.Release()
-	send, err := data.BeginSend()
+	send, err := a.custody.BeginPass(a.ctx, object.ID)
 	if err != nil {
 		return err
 	}
 	defer send.Close()
+	if object, err = a.inode(object.ID); err != nil { // its times are at least as new as the pass
+		return err
+	}
 
 	state, edge := send.State(), *object
 	edge.NoteWrites(state.Size, state.Written)
@@ -91,7 +91,12 @@ func (a *attempt) sendPass(lend bool) error {
 	return nil
 }
 
-func (a *attempt) writesLandBy() fsys.Time { return a.clock.now() + fsys.Time(writeWindow) }
+func (a *attempt) writesLandBy() fsys.Time {
+	if a.catalog.Mesh() != nil {
+		return a.clock.now() + fsys.Time(clusterWriteWindow)
+	}
+	return a.clock.now() + fsys.Time(writeWindow)
+}
 
 func (p *pass) keepRenewing() (stop func()) {
 	done := make(chan struct{})
@@ -112,13 +117,17 @@ func (p *pass) keepRenewing() (stop func()) {
 }
 
 func (p *pass) renew() {
-	// A catalog that fails stops the gateway.
-	_ = p.catalog.Do(func(tx *catalog.Tx) error {
-		if node := tx.Inode(p.update.Object); node != nil {
-			node.Home.Writing.Until = p.writesLandBy()
+	dropped := false
+	err := p.tenure.Do(func(tx *catalog.Tx) error {
+		if u := tx.Update(p.update.Seq); u != nil {
+			dropped = u.Dropped
+			tx.Inode(u.Object).Home.Writing.Until = p.writesLandBy()
 		}
 		return nil
 	})
+	if dropped || err != nil {
+		p.abort()
+	}
 }
 
 func (p *pass) run() (remote.File, error) {

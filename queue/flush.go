@@ -15,18 +15,25 @@ import (
 // or that clashes with a change there.
 var ErrHeld = errors.New("an update is held")
 
-// flush is one caller's wait. The schedule's mutex guards it.
-type flush struct {
-	upTo    catalog.Seq
-	file    fsys.FileID
-	parents []fsys.FileID
-	left    map[catalog.Seq]struct{}
-	done    chan struct{}
+// scope is the updates that a flush waits for. Nodes send it to each other.
+type scope struct {
+	UpTo    catalog.Seq
+	File    fsys.FileID
+	Parents []fsys.FileID
 }
 
-func (f *flush) covers(j *job) bool {
-	return j.ticket <= f.upTo && (j.object == f.file || slices.Contains(j.above, f.file) ||
-		j.op == catalog.OpRename && slices.Contains(f.parents, j.object))
+func (s scope) covers(j *job) bool {
+	return j.ticket <= s.UpTo && (j.object == s.File || slices.Contains(j.above, s.File) ||
+		j.op == catalog.OpRename && slices.Contains(s.Parents, j.object))
+}
+
+// flush is one caller's wait. The schedule's mutex guards it.
+type flush struct {
+	scope
+	left map[catalog.Seq]struct{}
+	done chan struct{}
+	// holds is how often each update had been held when the flush began.
+	holds map[catalog.Seq]uint32
 }
 
 func (f *flush) drop(seq catalog.Seq) {
@@ -44,9 +51,12 @@ func (f *flush) drop(seq catalog.Seq) {
 // below it, and the renames of its parents. It tries held updates again, sends
 // all that it can, and waits through an outage.
 func (q *Queue) Flush(ctx context.Context, file fsys.FileID, parents []fsys.FileID) error {
-	f := &flush{file: file, parents: parents, left: map[catalog.Seq]struct{}{}, done: make(chan struct{}, 1)}
-	q.schedule.beginFlush(f)
+	if err := q.catchUp(); err != nil {
+		return err
+	}
+	f := q.schedule.beginFlush(scope{q.schedule.newest(), file, parents})
 	defer q.schedule.endFlush(f)
+	defer q.urgeOthers(ctx, f.scope)()
 	ticker := time.NewTicker(200 * time.Millisecond)
 	defer ticker.Stop()
 	for {
@@ -66,12 +76,30 @@ func (q *Queue) Flush(ctx context.Context, file fsys.FileID, parents []fsys.File
 	}
 }
 
-func (s *schedule) beginFlush(f *flush) {
+// catchUp returns once the schedule has every update that was acknowledged anywhere.
+func (q *Queue) catchUp() error {
+	if err := q.catalog.Settle(); err != nil {
+		return err
+	}
+	return q.schedule.load(q.catalog.EachUpdate)
+}
+
+func (s *schedule) newest() (newest catalog.Seq) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	for seq := range s.jobs {
+		newest = max(newest, seq)
+	}
+	return newest
+}
+
+func (s *schedule) beginFlush(what scope) *flush {
+	f := &flush{what, map[catalog.Seq]struct{}{}, make(chan struct{}, 1), map[catalog.Seq]uint32{}}
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	defer s.signal()
-	for seq := range s.jobs {
-		f.upTo = max(f.upTo, seq)
+	for seq := range s.held {
+		f.holds[seq] = s.jobs[seq].holds
 	}
 	for _, j := range s.jobs {
 		s.include(f, j)
@@ -80,6 +108,7 @@ func (s *schedule) beginFlush(f *flush) {
 		s.makeReady(j)
 	}
 	s.flushes[f] = struct{}{}
+	return f
 }
 
 func (s *schedule) endFlush(f *flush) {
@@ -102,7 +131,7 @@ func (s *schedule) progress(f *flush) (left int, obstacle catalog.Seq) {
 	defer s.mu.Unlock()
 	var stuck []catalog.Seq
 	for seq := range s.held {
-		if s.jobs[seq].state == resting {
+		if j := s.jobs[seq]; !j.claimed && j.holds > f.holds[seq] {
 			stuck = append(stuck, seq)
 		}
 	}

@@ -53,7 +53,7 @@ func (s session) stat(id fsys.FileID) (node *catalog.Inode, file remote.File, er
 }
 
 func (s session) statBound(node *catalog.Inode) (remote.File, error) {
-	asOf := catalog.Index(s.lastMove.Load())
+	asOf := catalog.Index(s.schedule.lastMove.Load())
 	file, err := s.home.Stat(s.ctx, s.who, remote.Handle(node.Home.Handle))
 	switch {
 	case err != nil:
@@ -89,7 +89,7 @@ func (s session) mayMislead(node *catalog.Inode) bool {
 		return false
 	}
 	verified, _ := s.verified.Get(node.ID)
-	return s.moving.Load() > 0 || max(verified, node.Home.Settled) < catalog.Index(s.lastMove.Load())
+	return s.schedule.moving.Load() > 0 || max(verified, node.Home.Settled) < catalog.Index(s.schedule.lastMove.Load())
 }
 
 func (s session) chase(id fsys.FileID, depth int, call func(*catalog.Inode) error) error {

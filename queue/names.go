@@ -19,6 +19,9 @@ func (a *attempt) addLink() error {
 	err = a.with(u.At.Dir, func(dir remote.Handle) error {
 		return a.home.Link(a.ctx, a.who, before.Handle, dir, u.At.Name)
 	})
+	if errors.Is(err, fsys.ErrNotSupported) {
+		return a.renameInsteadOfLink(object, err)
+	}
 	if errors.Is(err, fsys.ErrExist) {
 		var there *remote.File
 		if there, err = a.lookup(u.At); err == nil && (there == nil || !is(object, *there)) {
@@ -29,6 +32,23 @@ func (a *attempt) addLink() error {
 		return err
 	}
 	return a.restat(u.Object, &before)
+}
+
+// renameInsteadOfLink serves a home without hard links when the link is only the
+// first half of a move, as git and mail programs make them.
+func (a *attempt) renameInsteadOfLink(object *catalog.Inode, refusal error) error {
+	next, err := a.catalog.Update(object.Queued.Last)
+	for steps := 0; err == nil && next != nil && next.Prev != a.update.Seq && steps < longestCancel; steps++ {
+		next, err = a.catalog.Update(next.Prev)
+	}
+	if err != nil || next == nil || next.Prev != a.update.Seq || next.Op != catalog.OpRemove || next.At == a.update.At {
+		return errors.Join(refusal, err)
+	}
+	move := *a
+	move.update.At, move.update.To = next.At, a.update.At
+	err = move.rename()
+	a.results = move.results
+	return err
 }
 
 // restat absorbs the new ctime of a file that gained or lost a name. Without

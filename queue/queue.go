@@ -4,33 +4,42 @@
 // export's Queue follows the catalog, gives every update tokens on what it
 // touches, and replays it once it is due and its tokens are exclusive. Since
 // the queue is what moves files at home, it also knows where they are there.
+//
+// Every node follows the same catalog, and so holds the same tokens. Each
+// replays the updates that are its own.
 package queue
 
 import (
 	"context"
+	"fmt"
 	"log/slog"
 	"path"
 	"slices"
 	"sync"
-	"sync/atomic"
 	"time"
 
 	lru "github.com/hashicorp/golang-lru/v2"
 	"golang.org/x/sync/semaphore"
 
 	"github.com/nearside/nearside/internal/catalog"
-	"github.com/nearside/nearside/internal/chunks"
+	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/internal/mesh"
 	"github.com/nearside/nearside/remote"
 )
 
-// maxUpdates is where an export stops taking changes other than removals.
-const maxUpdates = 2_000_000
+const (
+	// maxUpdates is where an export stops taking changes other than removals.
+	maxUpdates = 2_000_000
+	// recheckEvery so long a node looks again at whose the others' updates are,
+	// since a file can change hands while the members stay the same.
+	recheckEvery = 10 * time.Second
+)
 
 // Options says which export a Queue serves.
 type Options struct {
 	Catalog *catalog.Catalog
-	Store   *chunks.Store
+	Custody *custody.Service
 	Link    *remote.Link
 	Export  catalog.Export
 	SyncLag time.Duration
@@ -40,54 +49,54 @@ type Options struct {
 // Queue holds one export's updates. It is safe for concurrent use.
 type Queue struct {
 	catalog *catalog.Catalog
-	store   *chunks.Store
+	custody *custody.Service
 	link    *remote.Link
 	export  fsys.ExportID
 	logger  *slog.Logger
 
 	schedule *schedule
-	// writers are held for reading from the moment a write learns which update
-	// covers it until it is in the store.
-	writers  [256]sync.RWMutex
+	urge     mesh.Method[urging, struct{}]
+	hurried  chan struct{}
 	inFlight *semaphore.Weighted // bytes on their way home
 	clock    homeClock
 
-	// moving counts directory renames in progress; lastMove dates the latest
-	// one. verified says as of when a directory's handle was known to be good.
-	moving   atomic.Int32
-	lastMove atomic.Uint64
+	// verified says as of when a directory's handle was known to be good.
 	verified *lru.Cache[fsys.FileID, catalog.Index]
 }
 
-// Open loads an export's updates. No transaction may be running.
+// Open loads an export's updates.
 func Open(o Options) (*Queue, error) {
 	verified, err := lru.New[fsys.FileID, catalog.Index](1 << 16)
 	if err != nil {
 		return nil, err
 	}
 	q := &Queue{
-		catalog: o.Catalog, store: o.Store, link: o.Link, export: o.Export.ID, logger: o.Logger,
-		schedule: newSchedule(o.Export.ID, o.SyncLag),
+		catalog: o.Catalog, custody: o.Custody, link: o.Link, export: o.Export.ID, logger: o.Logger,
+		schedule: newSchedule(o.Export.ID, o.SyncLag, o.Catalog.Index),
+		urge:     mesh.Method[urging, struct{}]{Name: fmt.Sprint("queue.urge.", o.Export.ID)},
+		hurried:  make(chan struct{}, 1),
 		inFlight: semaphore.NewWeighted(maxBytesInFlight),
 		verified: verified,
 	}
-	q.lastMove.Store(uint64(q.catalog.Index() + 1)) // one may have been cut short
-	if err := q.catalog.EachUpdate(func(u *catalog.Update) {
-		q.schedule.follow(catalog.Changes{Updates: []*catalog.Update{u}})
-	}); err != nil {
-		return nil, err
-	}
 	q.catalog.Observe(q.schedule.follow)
-	return q, nil
+	q.urge.Handle(q.catalog.Mesh(), q.serveUrging)
+	return q, q.schedule.load(q.catalog.EachUpdate)
 }
 
 // Run replays updates until ctx ends.
-func (q *Queue) Run(ctx context.Context) {
+func (q *Queue) Run(ctx context.Context) error {
 	var workers sync.WaitGroup
 	defer workers.Wait()
-	timer := time.NewTimer(0)
+	ctx, cancel := context.WithCancel(ctx)
+	defer cancel()
+	workers.Go(func() { q.passOnHurry(ctx) })
+	timer, recheck := time.NewTimer(0), time.NewTicker(recheckEvery)
 	defer timer.Stop()
-	for ctx.Err() == nil {
+	defer recheck.Stop()
+	for members := q.catalog.LastView().Changed; ctx.Err() == nil; {
+		if err := q.schedule.load(q.catalog.EachUpdate); err != nil {
+			return err
+		}
 		link, linkChanged := q.link.Status()
 		start, idle := q.schedule.next(time.Now(), link.Up)
 		for _, seq := range start {
@@ -99,8 +108,14 @@ func (q *Queue) Run(ctx context.Context) {
 		case <-timer.C:
 		case <-linkChanged:
 		case <-q.schedule.changed:
+		case <-members:
+			members = q.catalog.LastView().Changed
+			q.schedule.reconsider()
+		case <-recheck.C:
+			q.schedule.reconsider()
 		}
 	}
+	return nil
 }
 
 // Counts returns how many changes wait for home, and how many of them are held.
@@ -113,7 +128,13 @@ func (q *Queue) Full() bool {
 }
 
 // Hurry makes every update due, and reports whether any can get anywhere.
-func (q *Queue) Hurry() bool { return q.schedule.hurry() && !q.link.Down() }
+func (q *Queue) Hurry() bool {
+	select {
+	case q.hurried <- struct{}{}:
+	default:
+	}
+	return q.schedule.hurry() && !q.link.Down()
+}
 
 // Under reports whether any update is for something in or below dir.
 func (q *Queue) Under(dir fsys.FileID) bool { return q.schedule.under(dir) }

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/fsys"
@@ -17,44 +18,56 @@ var errAgain = errors.New("try again")
 // attempt is one replay of one update.
 type attempt struct {
 	session
-	update catalog.Update
+	tenure *catalog.Tenure
+	abort  context.CancelFunc
+	update catalog.Update // as it was before this attempt
 	// doubt says that an earlier attempt may have run at home, its reply lost.
 	doubt bool
 	// results are recorded in the transaction that finishes the update.
 	results []func(*catalog.Tx)
 }
 
+// takeoverPause lets the last calls of a node that was given up for dead land.
+const takeoverPause = time.Second
+
 func (q *Queue) replay(ctx context.Context, seq catalog.Seq) outcome {
 	a, err := q.begin(seq)
-	if err != nil {
-		return failed
-	}
-	if a == nil {
+	switch {
+	case errors.Is(err, errNotOurs):
+		return elsewhere
+	case err != nil:
+		return cutOff
+	case a == nil:
 		return replayed // it was cancelled
 	}
-	if a.update.Op == catalog.OpRename && a.update.Kind == fsys.Directory {
-		q.moving.Add(1)
-		defer func() {
-			q.lastMove.Store(uint64(q.catalog.Index() + 1))
-			q.moving.Add(-1)
-		}()
+	ctx, a.abort = context.WithCancel(remote.WithPermit(ctx, a.tenure.Valid))
+	defer a.abort()
+	defer context.AfterFunc(a.tenure.Context, a.abort)()
+	if last := a.update.Runner.Node; last != 0 && last != a.tenure.Node {
+		sleep(ctx, takeoverPause)
 	}
 	err = q.link.Do(ctx, func(ctx context.Context, home remote.Home) error {
 		a.session = session{q, ctx, home, a.update.Who}
 		return a.run()
 	})
-	switch {
-	case err == nil && q.catalog.Do(a.finish) == nil:
-		if a.update.Hold != (catalog.Hold{}) {
-			q.logger.Info("a held update reached home", "op", a.update.Op, "path", q.PathOf(&a.update))
+	if err == nil {
+		if err = a.tenure.Do(a.finish); err == nil {
+			if a.update.Hold != (catalog.Hold{}) {
+				q.logger.Info("a held update reached home", "op", a.update.Op, "path", q.PathOf(&a.update))
+			}
+			return replayed
 		}
-		return replayed
-	case unknownOutcome(err):
-		return cutOff
-	case err == nil || errors.Is(err, errAgain) || errors.Is(err, fsys.ErrBusy):
-	case a.doubt || refused(err) || errors.As(err, new(clash)): // a mere failure gets a second try first
-		q.hold(a, err)
 	}
+	passing := unknownOutcome(err) || errors.Is(err, errAgain) || errors.Is(err, fsys.ErrBusy)
+	// A mere failure gets a second try before it is held.
+	if passing || !a.doubt && !refused(err) && !errors.As(err, new(clash)) {
+		q.letGo(a, nil)
+		if passing {
+			return cutOff
+		}
+		return failed
+	}
+	q.letGo(a, err)
 	return failed
 }
 
@@ -62,16 +75,29 @@ func unknownOutcome(err error) bool {
 	return errors.Is(err, remote.ErrUnreachable) || errors.Is(err, context.Canceled) || errors.Is(err, context.DeadlineExceeded)
 }
 
-// begin durably notes that an update may run at home from now on.
+// begin claims an update, and durably notes that it may run at home from now on.
 func (q *Queue) begin(seq catalog.Seq) (a *attempt, err error) {
-	err = q.catalog.Do(func(tx *catalog.Tx) error {
+	tenure := q.catalog.Tenure()
+	if q.catalog.Mesh() != nil { // most updates are another's, which needs no transaction to tell
+		if err := q.checkOursAsRead(seq, tenure.TenureID); err != nil {
+			return nil, err
+		}
+	}
+	err = tenure.Do(func(tx *catalog.Tx) error {
 		a = nil
 		u := tx.Update(seq)
 		if u == nil {
 			return nil
 		}
-		a = &attempt{update: *u, doubt: u.Attempted}
-		u.Attempted = true
+		if !isOurs(u, tx.Inode(u.Object), tx.View(), tenure.TenureID) {
+			return errNotOurs
+		}
+		if u.Dropped {
+			retire(tx, u)
+			return nil
+		}
+		a = &attempt{tenure: tenure, update: *u, doubt: u.Attempted}
+		u.Attempted, u.Runner = true, tenure.TenureID
 		object := tx.Inode(u.Object)
 		if object.Queued.OpenData == seq {
 			object.Queued.OpenData = 0
@@ -160,30 +186,40 @@ func (a *attempt) finish(tx *catalog.Tx) error {
 	return nil
 }
 
-// hold keeps an update, with the reason, for the admin to see. It is tried
-// again for ever.
-func (q *Queue) hold(a *attempt, cause error) {
+// letGo gives up the claim on an update that is not done. With a cause it is
+// held: kept for the admin to see, and tried again for ever.
+func (q *Queue) letGo(a *attempt, cause error) {
 	if errors.Is(cause, fsys.ErrStale) {
 		cause = clash("it, or its directory, was removed or replaced at home")
 	}
-	hold := catalog.Hold{Cause: cause.Error(), Conflict: errors.As(cause, new(clash))}
 	news := false
-	err := q.catalog.Do(func(tx *catalog.Tx) error {
+	err := a.tenure.Do(func(tx *catalog.Tx) error {
 		u := tx.Update(a.update.Seq)
-		if u == nil {
-			return nil
-		}
-		news, u.Hold = u.Hold == catalog.Hold{}, hold
-		if u.At.Dir != 0 && !a.doubt && (hold.Conflict || refused(cause)) {
-			u.Attempted = false // what is under the name now is not of our making
-			if at, ok := newName(u); ok {
-				tx.Inode(u.Object).Home.DropPlace(at)
-			}
+		switch news = false; {
+		case u == nil:
+		case u.Dropped:
+			retire(tx, u)
+		case cause == nil:
+			u.Runner = catalog.TenureID{}
+		default:
+			news, u.Runner = u.Hold == catalog.Hold{}, catalog.TenureID{}
+			hold(tx, u, cause, a.doubt)
 		}
 		return nil
 	})
 	if err == nil && news {
-		q.logger.Warn("an update is held", "op", a.update.Op, "path", q.PathOf(&a.update), "cause", hold.Cause)
+		q.logger.Warn("an update is held", "op", a.update.Op, "path", q.PathOf(&a.update), "cause", cause)
+	}
+}
+
+func hold(tx *catalog.Tx, u *catalog.Update, cause error, doubt bool) {
+	u.Hold = catalog.Hold{Cause: cause.Error(), Conflict: errors.As(cause, new(clash))}
+	u.Failures++
+	if u.At.Dir != 0 && !doubt && (u.Hold.Conflict || refused(cause)) {
+		u.Attempted = false // what is under the name now is not of our making
+		if at, ok := newName(u); ok {
+			tx.Inode(u.Object).Home.DropPlace(at)
+		}
 	}
 }
 

@@ -2,11 +2,13 @@ package queue
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 
 	"github.com/nearside/nearside/internal/buffers"
 	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/layout"
 	"github.com/nearside/nearside/remote"
 )
 
@@ -15,7 +17,6 @@ const (
 	// minWriteCost, which bounds the number of calls too.
 	maxBytesInFlight = 48 << 20
 	minWriteCost     = 64 << 10
-	pieceBytes       = 1 << 20
 
 	// A batch shares one COMMIT, and is the most that a failure makes us send
 	// twice. Later batches travel while it is committed.
@@ -51,8 +52,8 @@ func (p *pass) writeAll() (end int64, err error) {
 		}
 	})
 	for t.failure() == nil {
-		next := p.send.Next(batchBytes, batchRanges)
-		if next == nil {
+		next, err := p.send.Next(batchBytes, batchRanges)
+		if t.fail(err); next == nil {
 			break
 		}
 		batch := &batchInFlight{Batch: next, verifiers: map[fsys.Verifier]struct{}{}}
@@ -70,11 +71,7 @@ func (p *pass) writeAll() (end int64, err error) {
 
 func piecesOf(ranges []fsys.Range) (pieces []fsys.Range) {
 	for _, r := range ranges {
-		for r.Len() > 0 {
-			end := min(r.End, (r.Start/pieceBytes+1)*pieceBytes)
-			pieces = append(pieces, fsys.Range{Start: r.Start, End: end})
-			r.Start = end
-		}
+		pieces = slices.AppendSeq(pieces, layout.Chunks(r))
 	}
 	return pieces
 }
@@ -119,7 +116,7 @@ func (t *transfer) write(batch *batchInFlight, piece fsys.Range, stable bool) er
 	if err != nil {
 		return err
 	}
-	t.link.Count(0, len(buf.Bytes))
+	t.link.Heard()
 	t.noteReceipt(batch, receipt)
 	return nil
 }
@@ -146,5 +143,5 @@ func (t *transfer) commit(batch *batchInFlight) error {
 			return fmt.Errorf("%w: home restarted before it committed", errAgain)
 		}
 	}
-	return batch.Done()
+	return t.send.Done(batch.Batch)
 }

@@ -30,7 +30,7 @@ type Link struct {
 	logger *slog.Logger
 	poke   chan struct{}
 
-	answers, received, sent atomic.Int64
+	answers atomic.Int64
 
 	mu    sync.Mutex // orders changes of state
 	state atomic.Pointer[linkState]
@@ -46,13 +46,11 @@ type linkState struct {
 	next chan struct{}
 }
 
-// LinkStatus is a Link's state and traffic.
+// LinkStatus is a Link's state.
 type LinkStatus struct {
 	Up, Paused bool
 	// Cause says why the link is down. It is nil until the first probe ends.
 	Cause error
-	// Received and Sent count bytes of file data since the process started.
-	Received, Sent int64
 }
 
 // NewLink returns a link that comes up once Run has reached home.
@@ -66,18 +64,14 @@ func NewLink(home Home, paused bool, logger *slog.Logger) *Link {
 // Status reports the link's state. The channel is closed when that may have changed.
 func (l *Link) Status() (LinkStatus, <-chan struct{}) {
 	s := l.state.Load()
-	return LinkStatus{s.up != nil, s.paused, s.cause, l.received.Load(), l.sent.Load()}, s.next
+	return LinkStatus{s.up != nil, s.paused, s.cause}, s.next
 }
 
 // Down reports whether home is known to be away.
 func (l *Link) Down() bool { return l.state.Load().cause != nil }
 
-// Count notes file data that crossed the link, which also shows that it lives.
-func (l *Link) Count(received, sent int) {
-	l.received.Add(int64(received))
-	l.sent.Add(int64(sent))
-	l.answers.Add(1)
-}
+// Heard notes an answer in the course of a long Do, which shows that the link lives.
+func (l *Link) Heard() { l.answers.Add(1) }
 
 // Do runs call with a context that ends if the link goes down, which gives
 // ErrUnreachable. While the link's state is not known yet, it waits.

@@ -103,6 +103,16 @@ func (tx *Tx) header() *header {
 // Export returns an export, or nil.
 func (tx *Tx) Export(id fsys.ExportID) *Export { return open[Export](tx, exportKey(id)) }
 
+// Exports lists every export that the catalog ever had.
+func (tx *Tx) Exports() (all []Export) {
+	for id := range tx.header().LastExport {
+		if export := tx.Export(id + 1); export != nil {
+			all = append(all, *export)
+		}
+	}
+	return all
+}
+
 // NewExport adds an export with an empty top directory.
 func (tx *Tx) NewExport(path string) (*Export, *Inode) {
 	h := tx.header()

@@ -54,7 +54,7 @@ func pickSectors(rng *rand.Rand) fsys.Range {
 
 func (f *racedFile) write(rng *rand.Rand) error {
 	r, id := pickSectors(rng), f.lastID.Add(1)
-	_, after, stable, err := f.Write(stamped(r, id), r.Start, false, 0)
+	_, after, stable, err := f.Write(stamped(r, id), r.Start, false, 1)
 	if err == nil && !stable && rng.IntN(2) == 0 {
 		stable, err = true, f.Sync()
 	}
@@ -253,7 +253,7 @@ func TestGenerationsRaceWithTruncatesAndDeletes(t *testing.T) {
 		if rng.IntN(20) == 0 {
 			return s.Delete(key)
 		}
-		origin := Origin{generation.Add(uint64(rng.IntN(10) / 9)), size}
+		origin := Origin{generation.Add(uint64(rng.IntN(10) / 9)), size, rng.IntN(2) == 0}
 		f, err := s.File(key, origin)
 		if err != nil {
 			return err

@@ -163,7 +163,7 @@ func (d *decoder) record() *record {
 	r.edits = make([]edit, d.upTo(int64(len(d.rest))))
 	for i := range r.edits {
 		e := &r.edits[i]
-		e.kind, e.Start = editKind(d.upTo(int64(editErase))), d.upTo(endOfFile)
+		e.kind, e.Start = editKind(d.upTo(int64(editUnhole))), d.upTo(endOfFile)
 		e.End, e.stamp = e.Start+d.upTo(endOfFile), uint64(d.int())
 		if !d.require(e.kind != 0 && (!e.inOneChunk() || e.Len() > 0 && e.End <= chunkRange(e.chunkIndex()).End)) {
 			break

@@ -219,11 +219,11 @@ func (f *File) applyLogged(r *record) (change tally) {
 		switch e.kind {
 		case editBlocks, editImage:
 			c.pending = c.pending.minus(blocksOf(e.Range))
-		case editFlux, editDrop:
+		case editFlux, editDrop, editForget:
 			c.barrier = r.seq
 		case editTouch:
 			continue // losing a date is harmless, so the chunk need not stay in memory
-		case editClean, editHole, editCut, editErase:
+		case editClean, editHole, editUnhole, editCut, editErase:
 		}
 		c.syncing = c.syncing.and(c.pending)
 		c.seq = r.seq

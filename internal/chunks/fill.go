@@ -14,6 +14,7 @@ type Fill struct {
 	// wanted ends at the Base of the time of Reserve: beyond it home may still
 	// have had bytes that a truncate took.
 	wanted fsys.Range
+	absent spans // at Borrow
 
 	// Guarded by file.mu:
 	blocks     int64 // claimed and not used yet
@@ -46,6 +47,42 @@ func (f *File) Reserve(r fsys.Range) (*Fill, error) {
 			return nil, err
 		}
 	}
+}
+
+// Borrow is Reserve without the room, for ReadOver: the bytes are to come from
+// another node's cache, and will not be stored.
+func (f *File) Borrow(r fsys.Range) (*Fill, error) {
+	if err := checkRange(r.Start, r.Len()); err != nil {
+		return nil, err
+	}
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	absent, err := f.missing(r)
+	if err != nil {
+		return nil, err
+	}
+	fill := &Fill{file: f, pinned: r, absent: absent}
+	f.refs.Add(1)
+	f.fills = append(f.fills, fill)
+	return fill, nil
+}
+
+// ReadOver is Read, but bytes that have been absent since Borrow keep what buf
+// has. It returns ErrSuperseded as Put does, and if any other byte is absent.
+func (l *Fill) ReadOver(buf []byte, off int64) (int, State, error) {
+	if off < 0 {
+		return 0, State{}, checkRange(off, 0)
+	}
+	n, state, err := l.file.read(buf, off, func() (spans, error) {
+		if l.superseded {
+			return nil, ErrSuperseded
+		}
+		return l.absent, nil
+	})
+	if errors.Is(err, ErrMiss) {
+		err = ErrSuperseded
+	}
+	return n, state, err
 }
 
 func (l *Fill) claim() (blocks int64, err error) {
@@ -85,8 +122,8 @@ func (l *Fill) claim() (blocks int64, err error) {
 
 // Put stores as clean those bytes of data that are in the reserved range and
 // still absent. They become durable within about a second. It returns
-// ErrSuperseded if, since Reserve, the file shrank, got a new generation or lost
-// damaged data in the range.
+// ErrSuperseded if, since Reserve, the file shrank, got a new generation or a lower
+// Base, or lost damaged or forgotten data in the range.
 func (l *Fill) Put(off int64, data []byte) error {
 	if err := checkRange(off, int64(len(data))); err != nil {
 		return err

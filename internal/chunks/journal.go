@@ -3,6 +3,7 @@ package chunks
 import (
 	"encoding/binary"
 	"fmt"
+	"maps"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -58,16 +59,17 @@ type journal struct {
 	err        error
 	flushing   bool
 	last       sequence
-	head, tail int64     // positions of the next group and of the oldest that is needed
-	next       []*record // the next group
-	encoded    []byte    // its records
-	buffer     []byte    // aligned; belongs to the caller that is flushing
-	groups     []group   // durable, from tail on
-	live       int       // records since tail
+	head, tail int64            // positions of the next group and of the oldest that is needed
+	next       []*record        // the next group
+	encoded    []byte           // its records
+	buffer     []byte           // aligned; belongs to the caller that is flushing
+	groups     []group          // durable, from tail on
+	live       int              // records since tail
+	newest     map[Key]sequence // of each file with records since tail
 }
 
 func newJournal(file diskFile, size int64, run uint64, fail func(error) error) *journal {
-	j := &journal{file: file, size: size, run: run, fail: fail, halfFull: make(chan struct{}, 1)}
+	j := &journal{file: file, size: size, run: run, fail: fail, halfFull: make(chan struct{}, 1), newest: map[Key]sequence{}}
 	j.flushed.L = &j.mu
 	return j
 }
@@ -86,7 +88,7 @@ func (j *journal) append(r *record) bool {
 	}
 	j.last++
 	j.live++
-	r.seq = j.last
+	r.seq, j.newest[r.key] = j.last, j.last
 	j.next = append(j.next, r)
 	if used > j.size/2 || j.live > maxLiveRecords/2 {
 		notify(j.halfFull)
@@ -185,12 +187,24 @@ func (j *journal) retire(groups []group) {
 	for _, g := range groups {
 		j.live -= len(g.records)
 		j.tail = g.end
+		for _, r := range g.records {
+			if j.newest[r.key] == r.seq {
+				delete(j.newest, r.key)
+			}
+		}
 	}
 	j.groups = slices.Clone(j.groups[len(groups):])
 	select {
 	case <-j.halfFull:
 	default:
 	}
+}
+
+// files lists those of which the ledger lacks some record.
+func (j *journal) files() []Key {
+	j.mu.Lock()
+	defer j.mu.Unlock()
+	return slices.Collect(maps.Keys(j.newest))
 }
 
 // readJournal returns the records that a run wrote from position tail on.

@@ -51,10 +51,11 @@ func (id chunkID) aged(stamp uint64) []byte {
 // chunkIDOf reads the end of a key.
 func chunkIDOf(key []byte) chunkID {
 	b := key[len(key)-chunkIDSize:]
-	return chunkID{
-		Key{fsys.ExportID(binary.BigEndian.Uint32(b)), fsys.FileID(binary.BigEndian.Uint64(b[4:]))},
-		int64(binary.BigEndian.Uint64(b[12:])),
-	}
+	return chunkID{keyAt(b), int64(binary.BigEndian.Uint64(b[12:]))}
+}
+
+func keyAt(b []byte) Key {
+	return Key{fsys.ExportID(binary.BigEndian.Uint32(b)), fsys.FileID(binary.BigEndian.Uint64(b[4:]))}
 }
 
 // The root says where the ledger ends and the journal begins.
@@ -198,13 +199,33 @@ func (l *ledger) chunks(key Key, first, end int64, visit func(*chunkMap)) error 
 	})
 }
 
-func (l *ledger) dirtyChunks(key Key) (indexes []int64, err error) {
-	low, high := chunkID{key, 0}, chunkID{key, firstChunkFrom(endOfFile)}
-	err = l.scan(low.in(tableDirty), high.in(tableDirty), func(k []byte, _ *decoder) bool {
-		indexes = append(indexes, chunkIDOf(k).index)
-		return true
+// indexes lists the first of a file's chunks that a table has, from first up to end.
+func (l *ledger) indexes(table byte, key Key, first, end int64, limit int) (found []int64, err error) {
+	if first >= end {
+		return nil, nil
+	}
+	err = l.scan(chunkID{key, first}.in(table), chunkID{key, end}.in(table), func(k []byte, _ *decoder) bool {
+		found = append(found, chunkIDOf(k).index)
+		return len(found) < limit
 	})
-	return indexes, err
+	return found, err
+}
+
+// files lists the first files that a table has after the given one.
+func (l *ledger) files(table byte, after Key, limit int) (found []Key, err error) {
+	past := func(key Key) []byte { return chunkID{key, firstChunkFrom(endOfFile)}.in(table) }
+	err = l.use(func(db *pebble.DB) error {
+		it, err := db.NewIter(&pebble.IterOptions{UpperBound: []byte{table + 1}})
+		if err != nil {
+			return err
+		}
+		for len(found) < limit && it.SeekGE(past(after)) {
+			after = keyAt(it.Key()[1:])
+			found = append(found, after)
+		}
+		return it.Close()
+	})
+	return found, err
 }
 
 func (l *ledger) chunksInFlux() (ids []chunkID, err error) {

@@ -23,6 +23,8 @@ const (
 	editHole                       // unstored bytes are zeros
 	editCut                        // forgets everything from the range's start on
 	editErase                      // forgets the file, which a cut has emptied
+	editForget                     // forgets these bytes, dirty or clean
+	editUnhole                     // forgets the holes in the range
 )
 
 // An edit is one change to a file's maps. The same edits are applied to the
@@ -39,7 +41,7 @@ type edit struct {
 }
 
 // inOneChunk reports whether the edit changes the map of the chunk that holds its range.
-func (e *edit) inOneChunk() bool { return e.kind < editHole }
+func (e *edit) inOneChunk() bool { return e.kind < editHole || e.kind == editForget }
 
 func (e *edit) chunkIndex() int64 { return e.Start / chunkSize }
 
@@ -103,10 +105,10 @@ func (c *chunkMap) apply(e *edit) tally {
 		for _, r := range c.evictable().and(blocksOf(e.Range)).ranges(c.index) {
 			c.stored.remove(r)
 		}
-	case editCut:
+	case editCut, editForget:
 		c.stored.remove(e.Range)
 		c.dirty.remove(e.Range)
-	case editTouch, editHole, editErase:
+	case editTouch, editHole, editUnhole, editErase:
 	}
 	c.stamp = max(c.stamp, e.stamp)
 	c.recount()
@@ -135,12 +137,12 @@ func (m *fileMap) apply(e *edit) {
 		m.addSegment(e.Start)
 	case editHole:
 		m.holes.add(e.Range)
-	case editDrop:
+	case editDrop, editUnhole:
 		m.holes.remove(e.Range)
 	case editCut:
 		m.holes.remove(e.Range)
 		m.segments.remove(segmentsFrom(e.Start))
-	case editFlux, editClean, editTouch, editErase:
+	case editFlux, editClean, editTouch, editErase, editForget:
 	}
 	if len(m.holes) > maxHoles {
 		m.holes.remove(slices.MinFunc(m.holes, func(a, b fsys.Range) int { return int(a.Len() - b.Len()) }))

@@ -32,21 +32,44 @@ func (f *File) Read(buf []byte, off int64) (int, State, error) {
 	if off < 0 {
 		return 0, State{}, checkRange(off, 0)
 	}
-	return f.read(buf, off, nil)
+	return f.read(buf, off, func() (spans, error) { return nil, nil })
 }
 
-// read serves Read and, given a batch, Batch.Read.
-func (f *File) read(buf []byte, off int64, batch *Batch) (int, State, error) {
+// ReadClean fills all of buf if every byte is known to equal home's, and
+// otherwise returns ErrMiss.
+func (f *File) ReadClean(buf []byte, off int64) error {
+	if err := checkRange(off, int64(len(buf))); err != nil || len(buf) == 0 {
+		return err
+	}
+	r := span(off, off+int64(len(buf)))
+	_, _, err := f.read(buf, off, func() (spans, error) {
+		if r.End > f.base {
+			return nil, ErrMiss
+		}
+		for index, part := range byChunk(r) {
+			if c := f.chunks[index]; c != nil && c.dirty.touches(part) {
+				return nil, ErrMiss
+			}
+		}
+		return nil, nil
+	})
+	return err
+}
+
+// read serves all kinds of read. It calls admit with mu held shared, to learn
+// whether to go on, and which bytes buf has already should they be absent.
+func (f *File) read(buf []byte, off int64, admit func() (given spans, err error)) (int, State, error) {
 	for {
 		f.mu.RLock()
 		state := f.state()
 		r := span(off, off+min(int64(len(buf)), max(f.size-off, 0)))
 		err := f.ended
-		if err == nil && batch != nil && off+int64(len(buf)) > batch.limit {
-			err = ErrSuperseded
+		var given spans
+		if err == nil {
+			given, err = admit()
 		}
 		if err == nil {
-			err = f.readRange(buf, r)
+			err = f.readRange(buf, r, given)
 		}
 		f.mu.RUnlock()
 		if err == nil {
@@ -108,17 +131,19 @@ func (s *Store) logDamage(err error) {
 }
 
 // readRange reads r into the start of buf. It needs mu only shared.
-func (f *File) readRange(buf []byte, r fsys.Range) error {
+func (f *File) readRange(buf []byte, r fsys.Range, given spans) error {
 	for index, part := range byChunk(r) {
 		c := f.chunks[index]
 		if c == nil {
 			return errNotLoaded
 		}
 		for gap := range c.stored.gaps(part) {
-			if !f.holes.covers(span(gap.Start, min(gap.End, f.base))) {
-				return ErrMiss
+			for zeros := range given.gaps(gap) {
+				if !f.holes.covers(span(zeros.Start, min(zeros.End, f.base))) {
+					return ErrMiss
+				}
+				clear(window(buf, r.Start, zeros))
 			}
-			clear(window(buf, r.Start, gap))
 		}
 	}
 	now := f.store.space.clock.Load()

@@ -3,6 +3,7 @@ package chunks
 import (
 	"errors"
 	"fmt"
+	"math"
 	"slices"
 	"sync"
 
@@ -58,7 +59,7 @@ func (f *File) BeginSend() (*Send, error) {
 	var listed []int64
 	if !complete {
 		// Dirty chunks that were not in memory stay listed until this pass cleans them.
-		listed, err = f.store.ledger.dirtyChunks(f.key)
+		listed, err = f.store.ledger.indexes(tableDirty, f.key, 0, firstChunkFrom(endOfFile), math.MaxInt)
 	}
 	if err == nil {
 		err = f.Sync() // home must not get a size that a crash could take back
@@ -168,6 +169,14 @@ func (s *Send) noteCut(size int64) {
 	}
 }
 
+// supersedeSend fails the pass under way, whose bytes or Base no longer hold.
+func (f *File) supersedeSend() {
+	if f.send != nil {
+		f.send.err = ErrSuperseded
+		f.send.noteCut(0)
+	}
+}
+
 // Ranges returns the batch's ranges, which the caller must not change.
 func (b *Batch) Ranges() []fsys.Range { return b.ranges }
 
@@ -180,7 +189,12 @@ func (b *Batch) Read(buf []byte, off int64) error {
 	if err := b.secure(); err != nil {
 		return err
 	}
-	_, _, err := b.send.file.read(buf, off, b)
+	_, _, err := b.send.file.read(buf, off, func() (spans, error) {
+		if off+int64(len(buf)) > b.limit {
+			return nil, ErrSuperseded
+		}
+		return nil, nil
+	})
 	return err
 }
 
@@ -219,18 +233,12 @@ func (s *Send) Finish() error {
 
 // advance makes a change under the file's lock and then waits until it is durable.
 func (s *Send) advance(change func() error) error {
-	f := s.file
-	f.mu.Lock()
-	err := s.usable()
-	if err == nil {
-		err = change()
-	}
-	seq := f.seq
-	f.mu.Unlock()
-	if err != nil {
-		return err
-	}
-	return f.store.journal.sync(seq)
+	return s.file.change(func() error {
+		if s.err != nil {
+			return s.err
+		}
+		return change()
+	})
 }
 
 func (s *Send) raise(to int64, sent spans) error {

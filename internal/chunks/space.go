@@ -58,6 +58,16 @@ func (s *space) ageSlack() uint64 { return uint64(s.capacity / 16) }
 
 func (s *space) freeLocked() int64 { return s.capacity - s.total.blocks - s.claimed.blocks }
 
+func (s *space) dirtyRoomLocked() int64 {
+	return max(s.capacity*dirtyPercent/100-s.total.dirtyBlocks-s.claimed.dirtyBlocks, 0)
+}
+
+func (s *space) dirtyRoom() int64 {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.dirtyRoomLocked()
+}
+
 // supply returns the blocks that are free and those that hold only clean data.
 func (s *space) supply() (free, clean int64) {
 	s.mu.Lock()
@@ -72,7 +82,7 @@ func (s *space) take(c claim) error {
 	}
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if c.dirtyBlocks > 0 && s.total.dirtyBlocks+s.claimed.dirtyBlocks+c.dirtyBlocks > s.capacity*dirtyPercent/100 {
+	if c.dirtyBlocks > 0 && c.dirtyBlocks > s.dirtyRoomLocked() {
 		s.starved = s.starved || s.claimed.dirtyBlocks > 0
 		return ErrFull
 	}

@@ -108,6 +108,11 @@ func (s spans) covers(r fsys.Range) bool {
 	return i < len(s) && s[i].Start <= r.Start && s[i].End >= r.End
 }
 
+func (s spans) touches(r fsys.Range) bool {
+	i := s.after(r.Start)
+	return r.Len() > 0 && i < len(s) && s[i].Start < r.End
+}
+
 func (s spans) total() (n int64) {
 	for _, r := range s {
 		n += r.Len()

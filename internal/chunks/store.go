@@ -61,6 +61,8 @@ type Key struct {
 type Origin struct {
 	Generation uint64
 	Size       int64
+	// Discard lets a newer Generation drop dirty bytes too.
+	Discard bool
 }
 
 // Options configures a Store.
@@ -247,6 +249,9 @@ func (s *Store) closeFiles() (err error) {
 
 // Usage returns what an export has in the store.
 func (s *Store) Usage(export fsys.ExportID) Usage { return s.space.usageOf(export) }
+
+// DirtyRoom returns how many more bytes may become dirty now, in whole blocks.
+func (s *Store) DirtyRoom() int64 { return s.space.dirtyRoom() * blockSize }
 
 // Room returns a channel that is closed the next time dirty space is freed, or
 // reserved space that somebody lacked. Fetch it before the call that may return ErrFull.

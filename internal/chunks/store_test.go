@@ -20,11 +20,11 @@ func TestGenerations(t *testing.T) {
 	fill, err := old.Reserve(span(50, 100))
 	check(t, err)
 	mustWrite(t, old, []byte("x"), 0)
-	_, err = s.File(testKey, Origin{2, 200})
+	_, err = s.File(testKey, Origin{Generation: 2, Size: 200})
 	wantError(t, err, ErrDirty)
 	cleanAll(t, old)
 
-	f, err := s.File(testKey, Origin{2, 200})
+	f, err := s.File(testKey, Origin{Generation: 2, Size: 200})
 	check(t, err)
 	if got := f.State(); got != (State{Size: 200, Base: 200}) || s.Usage(1) != (Usage{}) {
 		t.Fatalf("a new generation has %+v and uses %+v", got, s.Usage(1))
@@ -34,7 +34,7 @@ func TestGenerations(t *testing.T) {
 	wantError(t, fill.Put(50, make([]byte, 50)), ErrSuperseded)
 	fill.Release()
 	check(t, s.Close())
-	_, err = mustOpen(t, options).File(testKey, Origin{1, 100})
+	_, err = mustOpen(t, options).File(testKey, Origin{Generation: 1, Size: 100})
 	wantError(t, err, ErrSuperseded)
 }
 

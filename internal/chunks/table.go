@@ -32,8 +32,9 @@ func (t *table) shardOf(key Key) *shard { return &t.shards[key.File%tableShards]
 //
 // An unknown file starts with the origin's size, and nothing is stored until it
 // has content or changes. For the generation that the store has, origin.Size is
-// ignored. A newer one drops all that is cached, or gives ErrDirty. An older one
-// gives ErrSuperseded, as do the methods of a File from before such a drop.
+// ignored. A newer one drops all that is cached, or gives ErrDirty unless
+// origin.Discard. An older one gives ErrSuperseded, as do the methods of a File
+// from before such a drop.
 func (s *Store) File(key Key, origin Origin) (*File, error) {
 	if origin.Size < 0 || origin.Size > endOfFile {
 		return nil, fmt.Errorf("%w: a size of %d bytes", fsys.ErrTooBig, origin.Size)
@@ -122,7 +123,7 @@ func (f *File) renew(origin Origin) error {
 	case f.ended != nil:
 	case origin.Generation < f.generation:
 		return ErrSuperseded
-	case f.tally.dirty > 0:
+	case f.tally.dirty > 0 && !origin.Discard:
 		return ErrDirty
 	}
 	fresh := header{generation: origin.Generation, size: origin.Size, base: origin.Size}
@@ -205,9 +206,7 @@ func (s *Store) unload(target int64) error {
 	return nil
 }
 
-func (f *File) unload(target int64) error {
-	f.mu.Lock()
-	defer f.mu.Unlock()
+func (f *File) unloadChunks(target int64) error {
 	table, posted := &f.store.table, f.store.posted.load()
 	for index, c := range f.chunks {
 		if table.loaded.Load() <= target {
@@ -221,7 +220,17 @@ func (f *File) unload(target int64) error {
 			table.loaded.Add(-1)
 		}
 	}
-	if f.replaced || len(f.chunks) > 0 || f.seq > posted {
+	return nil
+}
+
+func (f *File) unload(target int64) error {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	if err := f.unloadChunks(target); err != nil {
+		return err
+	}
+	table := &f.store.table
+	if f.replaced || len(f.chunks) > 0 || f.seq > f.store.posted.load() {
 		return nil
 	}
 	shard := table.shardOf(f.key)

@@ -96,7 +96,7 @@ func (w *world) changeAtHome(m *modelFile) {
 	m.home = w.bytes(w.width - w.rng.Int64N(w.width)*w.rng.Int64N(2))
 	m.content, m.older, m.written = m.home, nil, 0
 	m.base = m.size()
-	m.origin = Origin{m.origin.Generation + 1, m.size()}
+	m.origin = Origin{Generation: m.origin.Generation + 1, Size: m.size()}
 }
 
 // pick favours a few places, so that operations meet in the same blocks.
@@ -167,7 +167,7 @@ func (w *world) housekeep() {
 }
 
 func (w *world) write(m *modelFile, f *File) {
-	r, stable, at := w.pick(m), w.rng.IntN(4) == 0, fsys.Time(w.rng.Int64N(1000))
+	r, stable, at := w.pick(m), w.rng.IntN(4) == 0, fsys.Time(1+w.rng.Int64N(1000))
 	data := w.bytes(r.Len())
 	before, after, isStable, err := f.Write(slices.Clone(data), r.Start, stable, at)
 	if errors.Is(err, ErrFull) && !m.dirty.covers(r) {

@@ -29,7 +29,8 @@ type write struct {
 func (w *write) journalled() bool { return len(w.data) <= maxJournalledWrite }
 
 // Write stores data as dirty bytes, and sets Written to at, or just past its
-// old value if that is later. No other change lies between before and after.
+// old value if that is later; an at of zero, for a copy of bytes that were
+// written before, leaves it alone. No other change lies between before and after.
 // If isStable, which stable forces, the bytes survive power loss; if not, they
 // do after Sync. With ErrFull or fsys.ErrNoSpace, nothing was written.
 func (f *File) Write(data []byte, off int64, stable bool, at fsys.Time) (before, after State, isStable bool, err error) {
@@ -84,7 +85,10 @@ func (f *File) attempt(w *write) error {
 	}
 	r := span(w.off, w.off+int64(len(w.data)))
 	h := f.header
-	h.size, h.written = max(h.size, r.End), max(w.at, h.written+1)
+	h.size = max(h.size, r.End)
+	if w.at != 0 {
+		h.written = max(w.at, h.written+1)
+	}
 	if err = f.expose(w, edits); err == nil {
 		w.record, err = f.put(h, edits, w.need)
 	}

@@ -13,6 +13,7 @@ import (
 )
 
 func TestAMinorityNeitherCommitsNorReads(t *testing.T) {
+	t.Parallel()
 	for _, role := range []string{"leader", "follower"} {
 		t.Run(role, func(t *testing.T) {
 			t.Parallel()
@@ -23,9 +24,9 @@ func TestAMinorityNeitherCommitsNorReads(t *testing.T) {
 			}
 			rest, counter := s.others(cut)[0], newCounter(t, cut.Catalog)
 			wantCount(t, cut.Catalog, counter, 0)
-			var tenure, inHook atomic.Pointer[Tenure]
+			var inHook atomic.Pointer[Tenure]
 			cut.OnFenced(func() { inHook.Store(cut.Tenure()) })
-			tenure.Store(cut.Tenure())
+			old := cut.Tenure()
 
 			s.isolate(cut)
 			eventually(t, "the old leader has stepped down", func() bool { return cut.cluster.reign.Load() == nil })
@@ -52,7 +53,6 @@ func TestAMinorityNeitherCommitsNorReads(t *testing.T) {
 			eventually(t, "gossip misses it", func() bool { return !rest.Mesh().Alive(cut.self) })
 
 			s.heal()
-			old := tenure.Load()
 			eventually(t, "it has a new tenure", func() bool { return cut.Tenure() != old && cut.Tenure().Valid() == nil })
 			wantCount(t, cut.Catalog, counter, 1)
 			if inHook.Load() == nil || old.Context.Err() == nil || cut.Tenure().Incarnation <= old.Incarnation {
@@ -188,6 +188,29 @@ func TestAStalledWriterLosesItsTurnAndRunsAgain(t *testing.T) {
 	wantCount(t, quick.Catalog, counter, 11)
 	if torn.Load() || len(running) == 0 {
 		t.Fatal("the first run saw a later state, or there was no second")
+	}
+}
+
+// A leader that is paused does not know that it was deposed when it wakes.
+func TestADeposedLeaderVouchesForNothing(t *testing.T) {
+	t.Parallel()
+	s := startSite(t, 3)
+	var old *node
+	var was *reign
+	eventually(t, "it reigns", func() bool { old = s.leader(); was = old.cluster.reign.Load(); return was != nil })
+	tenure := s.others(old)[0].Tenure().TenureID
+	s.isolate(old)
+	s.others(old)[0].awaitDown(old)
+
+	unaware := &reign{cluster: was.cluster, term: was.term, alive: t.Context(), proposing: make(chan struct{}, 1)}
+	unaware.ledger = lease.NewLedger[TenureID](was.term, uint64(old.Index()), s.tuning.lease, uptime())
+	unaware.ledger.SetHolders([]TenureID{tenure}, uptime())
+	s.heal()
+	if reply, err := unaware.grantLease(t.Context(), tenure); err == nil && !reply.Over {
+		t.Fatal("it granted a lease")
+	}
+	if _, err := unaware.readIndex(t.Context(), nothing{}); !errors.Is(err, errNotLeader) {
+		t.Fatalf("it named the latest index: %v", err)
 	}
 }
 

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"context"
 	"errors"
+	goflag "flag"
 	"fmt"
 	"log/slog"
 	"math/rand/v2"
@@ -25,6 +26,14 @@ import (
 const longEnough = 60 * time.Second
 
 var errCrashed = errors.New("crashed by the test")
+
+// TestMain runs more tests at once than there are cores: they mostly wait.
+func TestMain(m *testing.M) {
+	if err := goflag.Set("test.parallel", "6"); err != nil {
+		panic(err)
+	}
+	os.Exit(m.Run())
+}
 
 func check(t testing.TB, err error) {
 	t.Helper()

@@ -149,13 +149,13 @@ func (n *cluster) awaitEnd(ended revocations) error {
 	return nil
 }
 
-// reading notes which revocations a read has run into.
+// reading notes which revocations a read has run into. It is nil if there are none.
 type reading struct {
 	clear, hit revocations
 }
 
 func (r *reading) touch(k key) {
-	for i := 0; i < len(r.clear); i++ {
+	for i := 0; r != nil && i < len(r.clear); i++ {
 		if r.clear[i].Covers(k) {
 			r.hit = append(r.hit, r.clear[i])
 			r.clear = append(r.clear[:i:i], r.clear[i+1:]...) // a copy: the list is shared
@@ -167,15 +167,19 @@ func (r *reading) touch(k key) {
 // read runs look on a consistent state, and again if it touched a revoked key.
 // Later revocations do not count, since no one saw their entries before the
 // read began. So a key that is written all the time can still be read.
-func (c *Catalog) read(look func(*reading) error) (err error) {
-	var r reading
+func (c *Catalog) read(look func(*reading) error) error {
+	var r *reading
 	if c.cluster != nil {
-		if r.clear, err = c.cluster.admitRead(); err != nil {
+		pending, err := c.cluster.admitRead()
+		if err != nil {
 			return err
+		}
+		if len(pending) > 0 {
+			r = &reading{clear: pending}
 		}
 	}
 	for {
-		if err := c.readLocal(func() error { return look(&r) }); err != nil || len(r.hit) == 0 {
+		if err := c.readLocal(func() error { return look(r) }); err != nil || r == nil || len(r.hit) == 0 {
 			return err
 		}
 		if err := c.cluster.awaitEnd(r.hit); err != nil {

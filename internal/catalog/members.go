@@ -10,10 +10,9 @@ import (
 	"github.com/nearside/nearside/internal/fsys"
 )
 
-const (
-	membersKey key = "n" // membership
-	maxMembers     = 16
-)
+const membersKey key = "n" // membership
+
+const maxMembers = 16
 
 // Roles says what a node does. The values are stored.
 type Roles uint8

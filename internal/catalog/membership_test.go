@@ -36,6 +36,7 @@ func wantOneCluster(t *testing.T, want string, nodes ...*node) {
 }
 
 func TestFoundersMayStartInAnyOrder(t *testing.T) {
+	t.Parallel()
 	for _, order := range [][]int{{0, 1, 2}, {2, 0, 1}} {
 		t.Run(fmt.Sprint(order), func(t *testing.T) {
 			t.Parallel()

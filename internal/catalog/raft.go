@@ -98,7 +98,6 @@ func (l *raftLog) start(c *Catalog, transport raft.Transport, heartbeat, electio
 	config.SnapshotInterval = c.tuning.snapshotCheck
 	config.SnapshotThreshold = c.tuning.snapshotAfter
 	config.TrailingLogs = c.tuning.trailingEntries
-	config.MaxAppendEntries = 512
 	config.ShutdownOnRemove = false
 	config.NoLegacyTelemetry = true
 	entries, err := raft.NewLogCache(cachedEntries, l.store)

@@ -90,7 +90,7 @@ func (c *Catalog) Inode(id fsys.FileID) (node *Inode, err error) {
 }
 
 func (c *Catalog) inodeInView(r *reading, id fsys.FileID) (*Inode, error) {
-	if len(r.clear) > 0 {
+	if r != nil {
 		r.touch(inodeKey(id))
 	}
 	if node, ok := c.inodes.Get(id); ok {

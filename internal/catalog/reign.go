@@ -192,7 +192,7 @@ func (r *reign) propose(entry *logEntry) (Index, error) {
 	data := encode(entry)
 	future := r.log.raft.Apply(data, 0)
 	err := outcomeOf(future, within(r.alive, future))
-	if err != nil && !errors.Is(err, raft.ErrLeadershipTransferInProgress) {
+	if err != nil && !errors.Is(err, raft.ErrLeadershipTransferInProgress) || r.log.raft.CurrentTerm() != r.term {
 		// Raft has stepped down, or the catalog has stopped. No one can say yet
 		// what became of the entry, so the round stays open.
 		<-r.alive.Done()

@@ -20,6 +20,7 @@ import (
 const (
 	raftCallLimit = 4 * time.Second
 	redialPause   = 100 * time.Millisecond
+	idleStreams   = 2 // kept to each node
 )
 
 // streamLayer carries Raft over the mesh.
@@ -50,7 +51,7 @@ type transport struct {
 func newTransport(n *cluster) *transport {
 	return &transport{stopped: n.stopped, NetworkTransport: raft.NewNetworkTransportWithConfig(&raft.NetworkTransportConfig{
 		Stream: streamLayer{n.mesh.Streams(), n.self}, Logger: n.log.logger, Timeout: raftCallLimit,
-		MaxPool: 2, MaxRPCsInFlight: 1, MsgpackUseNewTimeFormat: true,
+		MaxPool: idleStreams, MaxRPCsInFlight: 1, MsgpackUseNewTimeFormat: true,
 	})}
 }
 
@@ -62,6 +63,25 @@ func (t *transport) AppendEntries(id raft.ServerID, to raft.ServerAddress, reque
 			return err
 		}
 	}
+}
+
+func (t *transport) RequestPreVote(id raft.ServerID, to raft.ServerAddress, request *raft.RequestPreVoteRequest, reply *raft.RequestPreVoteResponse) error {
+	return pastIdleStreams(func() error { return t.NetworkTransport.RequestPreVote(id, to, request, reply) })
+}
+
+func (t *transport) RequestVote(id raft.ServerID, to raft.ServerAddress, request *raft.RequestVoteRequest, reply *raft.RequestVoteResponse) error {
+	return pastIdleStreams(func() error { return t.NetworkTransport.RequestVote(id, to, request, reply) })
+}
+
+// pastIdleStreams keeps connections to a node that has since restarted from
+// costing a round of an election each.
+func pastIdleStreams(call func() error) (err error) {
+	for range idleStreams + 1 {
+		if err = call(); err == nil {
+			break
+		}
+	}
+	return err
 }
 
 func (t *transport) replicates(id raft.ServerID, term uint64) bool {

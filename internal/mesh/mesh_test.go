@@ -109,6 +109,7 @@ func TestBlockedHandlersHoldUpNoUrgentCallAndEndWithTheirCallers(t *testing.T) {
 }
 
 func TestAPeerThatDiesOrGoesSilentFailsItsCalls(t *testing.T) {
+	t.Parallel()
 	for name, strike := range map[string]func(*testNode){"dead": func(n *testNode) { n.stop() }, "silent": func(n *testNode) { n.silent.Store(true) }} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()

@@ -46,11 +46,12 @@ func TestExitStatus(t *testing.T) {
 	for _, call := range []string{
 		"--nope", "help nope", "status now", "status --config", "serve --json", "serve --log-level loud", "demo x", "conflicts",
 		"conflicts nope", "flush vms", "flush /a /b", "flush --timeout soon", "flush --timeout -1s", "connect /a /b",
+		"cluster", "cluster nope", "cluster remove", "cluster remove a b", "cluster leave a", "cluster recover", "demo --nodes 2", "demo --nodes 8",
 	} {
 		s.start(strings.Fields(call)...).exit(2, "--help")
 	}
 	s.configure("dir:home")
-	for _, call := range []string{"status", "flush", "disconnect", "connect", "conflicts list"} {
+	for _, call := range []string{"status", "flush", "disconnect", "connect", "conflicts list", "cluster members", "cluster leave", "cluster remove a"} {
 		s.start(strings.Fields(call)...).exit(1, "no node is running", s.path("data"))
 	}
 }
@@ -103,7 +104,8 @@ func TestStatus(t *testing.T) {
 		export["dirty_bytes"] != 500.0 || export["bytes_from_home"] != 3000.0 || export["bytes_to_home"] != 0.0 {
 		t.Errorf("got %v", export)
 	}
-	if want := []object{{"name": "edge-1", "alive": true, "leader": true}}; !reflect.DeepEqual(status.Members, want) {
+	self := object{"name": "edge-1", "alive": true, "leader": true, "address": "", "roles": []any{"application", "gateway"}, "up": true, "leaving": false}
+	if !reflect.DeepEqual(status.Members, []object{self}) {
 		t.Errorf("got %v", status.Members)
 	}
 	s.start("status").exit(0, "/vms", "connected", "500 B", "edge-1")

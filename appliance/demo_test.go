@@ -1,6 +1,8 @@
 package appliance_test
 
 import (
+	"fmt"
+	"net"
 	"os"
 	"path/filepath"
 	"syscall"
@@ -20,6 +22,29 @@ func TestDemo(t *testing.T) {
 	demo := s.start("demo").exit(0, "cold", "warm", "disconnected", "identical byte for byte")
 	if log := demo.stderr.String(); log != "" {
 		t.Errorf("the demo complained:\n%s", log)
+	}
+	s.wantNoTemporaryFiles()
+}
+
+func TestDemoOfACluster(t *testing.T) {
+	t.Parallel()
+	s := newSite(t)
+	demo := s.start("demo", "--nodes", "3", "--stay")
+	config := demo.await(`(?s)SIGKILL.*every acknowledged write.*identical byte for byte.*--config (\S+)\n`)[0]
+	if _, err := os.Stat(filepath.Join(filepath.Dir(config), "edge-1")); !os.IsNotExist(err) {
+		t.Errorf("the destroyed node's disk: %v", err)
+	}
+	var status clusterStatus
+	s.start("status", "--json", "--config", config).exit(0).decode(&status)
+	if len(status.Members) != 3 || status.Members[0]["up"] != false {
+		t.Fatalf("got %+v", status)
+	}
+	demo.stop(syscall.SIGINT)
+	for _, member := range status.Members {
+		if conn, err := net.Dial("tcp", fmt.Sprint(member["address"])); err == nil {
+			conn.Close()
+			t.Errorf("%v outlived the demo", member)
+		}
 	}
 	s.wantNoTemporaryFiles()
 }

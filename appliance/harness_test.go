@@ -59,6 +59,7 @@ type site struct {
 	t       *testing.T
 	dir     string
 	program string
+	network string // a namespace, in which nearside runs as root instead
 }
 
 func newSite(t *testing.T) *site {
@@ -152,9 +153,12 @@ type process struct {
 func (s *site) start(args ...string) *process {
 	s.t.Helper()
 	p := &process{t: s.t, cmd: exec.Command(s.program, args...), ended: make(chan struct{})}
+	if s.network != "" {
+		p.cmd = exec.Command("nsenter", append([]string{"--net=/run/netns/" + s.network, s.program}, args...)...)
+	}
 	p.cmd.Dir, p.cmd.Stdout, p.cmd.Stderr = s.dir, &p.stdout, &p.stderr
 	p.cmd.Env = []string{programVariable + "=1", "TMPDIR=" + s.path("tmp"), "GORACE=atexit_sleep_ms=0 halt_on_error=1"}
-	if os.Getuid() == 0 {
+	if os.Getuid() == 0 && s.network == "" {
 		p.cmd.SysProcAttr = &syscall.SysProcAttr{Credential: &syscall.Credential{Uid: nobody, Gid: nobody}}
 	}
 	must(s.t, p.cmd.Start())

@@ -3,15 +3,16 @@ package nfs3
 import (
 	"bytes"
 	"context"
+	"crypto/sha256"
 	"hash/crc32"
-	"hash/maphash"
-	"net/netip"
 	"sync"
 	"time"
 
+	"github.com/nearside/nearside/gateway"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/nfs3wire"
 	"github.com/nearside/nearside/internal/oncrpc"
+	"github.com/nearside/nearside/internal/xdr"
 )
 
 const (
@@ -31,9 +32,10 @@ const (
 //
 // This also keeps a WRITE from overtaking a newer one. The client hears of
 // neither copy while the other could still land, and a copy that arrives late
-// is not run.
+// is not run. A repeat of a call that another node ran is left to the gateway.
 func (c *call) runOnce(ctx, work context.Context, cache *replyCache, args []byte) {
-	entry, first, err := cache.claim(ctx, keyOf(c.Request, args))
+	id := callIDOf(c.Request, args)
+	entry, first, err := cache.claim(ctx, id)
 	switch {
 	case err != nil:
 		c.refuse(ctx, err)
@@ -41,7 +43,7 @@ func (c *call) runOnce(ctx, work context.Context, cache *replyCache, args []byte
 		c.Reply = append(c.Reply, entry.results...)
 	default:
 		start := len(c.Reply)
-		c.procedure.run(c, work)
+		c.procedure.run(c, gateway.WithCallID(work, id))
 		if c.malformed() || c.status == nfs3wire.StatusJukebox {
 			cache.abandon(entry)
 		} else {
@@ -69,30 +71,33 @@ func outlive(ctx context.Context, stopping <-chan struct{}, grace time.Duration)
 	}
 }
 
-// callKey tells a retransmission from a new call. It leaves out the port, which
-// may change when the client reconnects.
-type callKey struct {
-	client         netip.Addr
-	xid, procedure uint32
-	headSum        uint64 // of the credentials and the first arguments
-	tailSum        uint32 // of the rest, which is a WRITE's data
-}
+// hashedWriteArgs covers a WRITE's arguments up to its data.
+const hashedWriteArgs = 4 + nfs3wire.MaxHandleSize + 8 + 4 + 4 + 4
 
-var (
-	keySeed    = maphash.MakeSeed()
-	castagnoli = crc32.MakeTable(crc32.Castagnoli)
-)
+var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-func keyOf(r *oncrpc.Request, args []byte) callKey {
-	var head maphash.Hash
-	head.SetSeed(keySeed)
-	maphash.WriteComparable(&head, [...]uint32{uint32(r.Cred.UID), uint32(r.Cred.GID), uint32(len(r.Cred.Groups)), uint32(len(args))})
-	for _, gid := range r.Cred.Groups {
-		maphash.WriteComparable(&head, gid)
+// callIDOf tells a retransmission from a new call, alike on every node and after
+// a restart, so its form must not change. It leaves out the client's port and our
+// address, which may change when the client reconnects.
+func callIDOf(r *oncrpc.Request, args []byte) fsys.CallID {
+	hashed := len(args)
+	if r.Procedure == nfs3wire.ProcWrite { // its data only gets a CRC, which is far cheaper
+		hashed = min(hashed, hashedWriteArgs)
 	}
-	split := min(len(args), 1024)
-	_, _ = head.Write(args[:split])
-	return callKey{r.Client.Addr(), r.XID, r.Procedure, head.Sum64(), crc32.Checksum(args[split:], castagnoli)}
+	var space [512]byte
+	client := r.Client.Addr().As16()
+	text := append(space[:0], client[:]...)
+	for _, word := range [...]uint32{
+		r.XID, r.Procedure, uint32(r.Cred.UID), uint32(r.Cred.GID), uint32(len(r.Cred.Groups)),
+		uint32(len(args)), crc32.Checksum(args[hashed:], castagnoli),
+	} {
+		text = xdr.AppendUint32(text, word)
+	}
+	for _, gid := range r.Cred.Groups {
+		text = xdr.AppendUint32(text, uint32(gid))
+	}
+	sum := sha256.Sum256(append(text, args[:hashed]...))
+	return fsys.CallID(sum[:])
 }
 
 // replyCache is a duplicate request cache. It is not stored. When it is full,
@@ -101,26 +106,26 @@ type replyCache struct {
 	maxKept, maxRunning int
 
 	mu      sync.Mutex // guards the fields below, and entries that are running
-	entries map[callKey]*cacheEntry
+	entries map[fsys.CallID]*cacheEntry
 	running int
 	kept    []*cacheEntry // a ring
 	oldest  int           // its start
 }
 
 type cacheEntry struct {
-	key     callKey
+	key     fsys.CallID
 	ended   chan struct{} // made by the first duplicate that waits
 	results []byte        // nil while the call runs, and then never changed
 	expires time.Time
 }
 
 func newReplyCache(maxKept, maxRunning int) *replyCache {
-	return &replyCache{maxKept: maxKept, maxRunning: maxRunning, entries: make(map[callKey]*cacheEntry)}
+	return &replyCache{maxKept: maxKept, maxRunning: maxRunning, entries: make(map[fsys.CallID]*cacheEntry)}
 }
 
 // claim returns an entry with results, or else, with first set, one for the
 // caller to keep or abandon once it has run the call.
-func (c *replyCache) claim(ctx context.Context, key callKey) (entry *cacheEntry, first bool, err error) {
+func (c *replyCache) claim(ctx context.Context, key fsys.CallID) (entry *cacheEntry, first bool, err error) {
 	c.mu.Lock()
 	for entry = c.entries[key]; entry != nil && entry.results == nil; entry = c.entries[key] {
 		if entry.ended == nil {

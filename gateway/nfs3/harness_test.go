@@ -15,6 +15,7 @@ import (
 
 	"github.com/nearside/nearside/gateway"
 	"github.com/nearside/nearside/internal/lab"
+	"github.com/nearside/nearside/remote"
 	"github.com/nearside/nearside/remote/dir"
 )
 
@@ -90,15 +91,15 @@ func newSite(t *testing.T, exports ...gateway.ExportOptions) *site {
 		export, home := &exports[i], t.TempDir()
 		check(t, os.Chmod(home, 0o777))
 		s.homes[export.Path] = home
-		export.Home, export.HomeNames = dir.New(home), []string{"dir:" + home}
-		t.Cleanup(func() { check(t, export.Home.Close()) })
+		export.Servers, export.HomeNames = []remote.Home{dir.New(home)}, []string{"dir:" + home}
+		t.Cleanup(func() { check(t, export.Servers[0].Close()) })
 		export.ValidityLag, export.SyncLag = time.Hour, time.Hour
 		if export.Clients == nil {
 			export.Clients = []netip.Prefix{netip.MustParsePrefix("127.0.0.0/8")}
 		}
 	}
 	logger := slog.New(slog.NewTextHandler(&s.log, nil))
-	s.gateway = must(gateway.Open(gateway.Options{DataDir: t.TempDir(), CacheSize: 1 << 30, Exports: exports, Logger: logger}))
+	s.gateway = must(gateway.Open(t.Context(), gateway.Options{DataDir: t.TempDir(), CacheSize: 1 << 30, Exports: exports, Logger: logger}))
 	t.Cleanup(func() { check(t, s.gateway.Close()) })
 	background(t, s.gateway.Run)
 

@@ -27,7 +27,13 @@ func (n *awayNode) Status() Status {
 	return Status{Exports: []ExportStatus{{Path: "/vms", Paused: n.paused.Load(), LinkCause: "home said \x1b[2J"}}}
 }
 
-func (n *awayNode) Held(limit int) []HeldUpdate { return n.held[:min(limit, len(n.held))] }
+func (n *awayNode) Held(limit int) ([]HeldUpdate, error) {
+	return n.held[:min(limit, len(n.held))], nil
+}
+
+func (n *awayNode) Leave(context.Context) error { return ErrStarting }
+
+func (n *awayNode) Remove(context.Context, string, bool) error { return ErrNotFound }
 
 func (n *awayNode) Flush(ctx context.Context, path string) error {
 	n.flushing <- path

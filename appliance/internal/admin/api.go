@@ -8,7 +8,7 @@ import (
 	"time"
 )
 
-// ErrNotFound matches a Node's error for an export or a path that is not there.
+// ErrNotFound matches a Node's error for an export, a path or a member that is not there.
 var ErrNotFound = errors.New("not found")
 
 // Node is what the API acts on. Paths are as clients see them, and may hold
@@ -16,17 +16,26 @@ var ErrNotFound = errors.New("not found")
 type Node interface {
 	Status() Status
 	// Held lists at most limit updates that wait for an admin.
-	Held(limit int) []HeldUpdate
+	Held(limit int) ([]HeldUpdate, error)
 	// Flush returns nil once all that was queued under path is stable at home.
 	Flush(ctx context.Context, path string) error
 	// SetPaused begins or ends a planned outage.
 	SetPaused(export string, paused bool) error
+	// Leave takes the node out of its cluster and then stops it. It is undone
+	// if ctx ends first.
+	Leave(ctx context.Context) error
+	// Remove takes a member that is down out of the cluster.
+	Remove(ctx context.Context, name string, force bool) error
 }
 
 // Status is the state of a node.
 type Status struct {
+	Name    string         `json:"name"`
+	State   State          `json:"state"`
 	Exports []ExportStatus `json:"exports"`
 	Members []Member       `json:"members"`
+	// Redundancy is nil on a lone node, on a witness, and while Starting.
+	Redundancy *Redundancy `json:"redundancy,omitempty"`
 }
 
 // Link says whether home can be used.
@@ -50,13 +59,6 @@ type ExportStatus struct {
 	Conflicts     int    `json:"conflicts"`
 	BytesFromHome int64  `json:"bytes_from_home"`
 	BytesToHome   int64  `json:"bytes_to_home"`
-}
-
-// Member is a node of the cluster.
-type Member struct {
-	Name   string `json:"name"`
-	Alive  bool   `json:"alive"`
-	Leader bool   `json:"leader"`
 }
 
 // HoldKind says why an update is held.

@@ -8,6 +8,7 @@ import (
 	"io"
 	"net/http"
 	"net/url"
+	"strconv"
 	"time"
 )
 
@@ -16,8 +17,8 @@ const (
 	maxAnswerBytes = 256 << 20
 )
 
-// Client calls one node. Every call that changes something returns the node's
-// status afterwards.
+// Client calls one node. Every call that changes something, but for Leave,
+// returns the node's status afterwards.
 type Client struct {
 	address string
 	token   string
@@ -46,12 +47,28 @@ func (c *Client) Conflicts(ctx context.Context) (Conflicts, error) {
 // Flush waits until all that is queued under path is stable at home. An empty
 // path means every export, and a zero timeout no limit.
 func (c *Client) Flush(ctx context.Context, path string, timeout time.Duration) (Status, error) {
-	query := optional("path", path)
+	return await[Status](ctx, c, "flush", optional("path", path), timeout)
+}
+
+// Leave returns once the node is out of its cluster. It then stops. A zero
+// timeout means no limit.
+func (c *Client) Leave(ctx context.Context, timeout time.Duration) (Departure, error) {
+	return await[Departure](ctx, c, "cluster/leave", url.Values{}, timeout)
+}
+
+// Remove takes a member that is down out of the cluster.
+func (c *Client) Remove(ctx context.Context, name string, force bool) (Status, error) {
+	query := url.Values{"name": {name}, "force": {strconv.FormatBool(force)}}
+	return request[Status](ctx, c, http.MethodPost, "cluster/remove", query, answerTimeout)
+}
+
+// await makes a call that the node itself gives up on after timeout.
+func await[T any](ctx context.Context, c *Client, name string, query url.Values, timeout time.Duration) (T, error) {
 	query.Set("timeout", timeout.String())
 	if timeout > 0 {
 		timeout += answerTimeout // let the node say what it was waiting for
 	}
-	return request[Status](ctx, c, http.MethodPost, "flush", query, timeout)
+	return request[T](ctx, c, http.MethodPost, name, query, timeout)
 }
 
 // Disconnect begins a planned outage of one export, or of all if it is empty.

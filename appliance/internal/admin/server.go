@@ -1,6 +1,7 @@
 package admin
 
 import (
+	"cmp"
 	"context"
 	"crypto/sha256"
 	"crypto/subtle"
@@ -25,15 +26,16 @@ const (
 	maxHeaderBytes = 32 << 10
 	maxListed      = 10000
 
-	readTimeout  = 10 * time.Second
-	writeTimeout = 30 * time.Second
-	stopTimeout  = 2 * time.Second
+	readTimeout   = 10 * time.Second
+	writeTimeout  = 30 * time.Second
+	stopTimeout   = 2 * time.Second
+	removeTimeout = answerTimeout - 5*time.Second // so that the caller hears why
 )
 
 var (
 	errBadRequest = errors.New("bad request")
 	errBusy       = fmt.Errorf("%d flushes are already waiting; try again later", maxFlushes)
-	errStopping   = errors.New("the node stopped before the flush ended; what is queued is kept for its next start")
+	errStopping   = errors.New("the node stopped before it had finished; what is queued is kept for its next start")
 )
 
 type server struct {
@@ -53,6 +55,8 @@ func Serve(ctx context.Context, listener net.Listener, node Node, token string, 
 	mux.Handle("POST /v1/flush", endpoint(s.flush, "path", "timeout"))
 	mux.Handle("POST /v1/disconnect", endpoint(s.setPaused(true), "export"))
 	mux.Handle("POST /v1/connect", endpoint(s.setPaused(false), "export"))
+	mux.Handle("POST /v1/cluster/leave", endpoint(s.leave, "timeout"))
+	mux.Handle("POST /v1/cluster/remove", endpoint(s.remove, "name", "force"))
 	web := &http.Server{
 		Handler:           requireToken(token, mux),
 		BaseContext:       func(net.Listener) context.Context { return ctx },
@@ -151,7 +155,7 @@ func statusOf(err error) int {
 		return http.StatusNotFound
 	case errors.Is(err, errBusy):
 		return http.StatusTooManyRequests
-	case errors.Is(err, errStopping):
+	case errors.Is(err, errStopping), errors.Is(err, ErrStarting):
 		return http.StatusServiceUnavailable
 	case errors.Is(err, context.DeadlineExceeded):
 		return http.StatusGatewayTimeout
@@ -174,11 +178,18 @@ func (s *server) status(context.Context, url.Values) (any, error) {
 	for i := range status.Exports {
 		status.Exports[i].LinkCause = human.Text(status.Exports[i].LinkCause)
 	}
+	status.Name = human.Text(status.Name)
+	for i, member := range status.Members {
+		status.Members[i].Name, status.Members[i].Address = human.Text(member.Name), human.Text(member.Address)
+	}
 	return status, nil
 }
 
 func (s *server) conflicts(context.Context, url.Values) (any, error) {
-	held := s.node.Held(maxListed + 1)
+	held, err := s.node.Held(maxListed + 1)
+	if err != nil {
+		return nil, err
+	}
 	list := Conflicts{Updates: []HeldUpdate{}, More: len(held) > maxListed}
 	for _, update := range held[:min(len(held), maxListed)] {
 		if text := human.Text(update.Path); text != update.Path {
@@ -195,26 +206,37 @@ func (s *server) flush(ctx context.Context, query url.Values) (any, error) {
 	if s.flushes.Add(1) > maxFlushes {
 		return nil, errBusy
 	}
-	if query.Has("timeout") {
-		timeout, err := human.ParseDuration(query.Get("timeout"))
-		if err != nil {
-			return nil, fmt.Errorf("%w: timeout: %w", errBadRequest, err)
-		}
-		if timeout > 0 {
-			var cancel context.CancelFunc
-			ctx, cancel = context.WithTimeout(ctx, timeout)
-			defer cancel()
-		}
+	ctx, cancel, err := withTimeout(ctx, query)
+	if err != nil {
+		return nil, err
 	}
+	defer cancel()
 	if err := s.node.Flush(ctx, query.Get("path")); err != nil {
-		select {
-		case <-s.stopping:
-			return nil, errStopping
-		default:
-			return nil, err
-		}
+		return nil, s.explainStop(err)
 	}
 	return s.status(ctx, nil)
+}
+
+func withTimeout(ctx context.Context, query url.Values) (context.Context, context.CancelFunc, error) {
+	timeout, err := human.ParseDuration(cmp.Or(query.Get("timeout"), "0"))
+	switch {
+	case err != nil:
+		return nil, nil, fmt.Errorf("%w: timeout: %w", errBadRequest, err)
+	case timeout == 0:
+		return ctx, func() {}, nil
+	}
+	ctx, cancel := context.WithTimeout(ctx, timeout)
+	return ctx, cancel, nil
+}
+
+// explainStop replaces the error of a call that the node's stop cut short.
+func (s *server) explainStop(err error) error {
+	select {
+	case <-s.stopping:
+		return errStopping
+	default:
+		return err
+	}
 }
 
 func (s *server) setPaused(paused bool) call {

@@ -78,6 +78,7 @@ func action(run func(*cobra.Command, []string) error) func(*cobra.Command, []str
 type settings struct {
 	configFile string
 	json       bool
+	config     *config.Config // once a command has looked for its node
 }
 
 func (s *settings) addJSONFlag(command *cobra.Command) {
@@ -111,7 +112,7 @@ link is down. Exit status is 0 for success, 1 for failure and 2 for a wrong call
 	root.PersistentFlags().StringVarP(&s.configFile, "config", "c", "appliance.yaml", "the configuration `FILE`")
 	root.AddCommand(
 		serveCommand(s), demoCommand(), checkCommand(s), statusCommand(s), flushCommand(s),
-		disconnectCommand(s), connectCommand(s), conflictsCommand(s),
+		disconnectCommand(s), connectCommand(s), conflictsCommand(s), clusterCommand(s),
 	)
 	root.SetHelpCommand(helpCommand())
 	return root

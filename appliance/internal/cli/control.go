@@ -16,19 +16,37 @@ import (
 	"github.com/nearside/nearside/appliance/internal/human"
 )
 
-// startPatience is how long a command waits for a node that is starting.
-const startPatience = 10 * time.Second
+const (
+	// startPatience is how long a command waits for a node that is starting.
+	startPatience = 10 * time.Second
+	pollInterval  = 20 * time.Millisecond
+)
 
-// withNode makes the action of a command that talks to the running node.
-func (s *settings) withNode(run func(*cobra.Command, *admin.Client, []string) error) func(*cobra.Command, []string) error {
+type nodeAction func(*cobra.Command, *admin.Client, []string) error
+
+// withNode is withAnyNode for a command that needs the node to have its cluster.
+func (s *settings) withNode(run nodeAction) func(*cobra.Command, []string) error {
+	return s.withAnyNode(func(command *cobra.Command, client *admin.Client, args []string) error {
+		for deadline := time.Now().Add(startPatience); s.config.Cluster != nil && time.Now().Before(deadline); time.Sleep(pollInterval) {
+			if status, err := client.Status(command.Context()); err != nil || status.State != admin.Starting {
+				break
+			}
+		}
+		return run(command, client, args)
+	})
+}
+
+// withAnyNode makes the action of a command that talks to the running node.
+func (s *settings) withAnyNode(run nodeAction) func(*cobra.Command, []string) error {
 	return action(func(command *cobra.Command, args []string) error {
 		cfg, err := config.Load(s.configFile)
 		if err != nil {
 			return err
 		}
+		s.config = cfg
 		found, err := datadir.Find(cfg.DataDir)
 		for deadline := time.Now().Add(startPatience); errors.Is(err, datadir.ErrNotReady) && time.Now().Before(deadline); {
-			time.Sleep(20 * time.Millisecond)
+			time.Sleep(pollInterval)
 			found, err = datadir.Find(cfg.DataDir)
 		}
 		if errors.Is(err, datadir.ErrNotRunning) {
@@ -44,12 +62,12 @@ func (s *settings) withNode(run func(*cobra.Command, *admin.Client, []string) er
 func statusCommand(s *settings) *cobra.Command {
 	command := &cobra.Command{
 		Use:   "status",
-		Short: "Show each export's link, queue and cache",
-		Long:  "Show each export's link, queue and cache. It succeeds whenever the node answers,\nalso while a home is away.",
+		Short: "Show each export's link, queue and cache, and the cluster",
+		Long:  "Show each export's link, queue and cache, and the cluster. It succeeds whenever\nthe node answers, also while a home is away or the cluster has no quorum.",
 		Example: `  nearside status
   nearside status --json`,
 		Args: noArguments,
-		RunE: s.withNode(func(command *cobra.Command, client *admin.Client, _ []string) error {
+		RunE: s.withAnyNode(func(command *cobra.Command, client *admin.Client, _ []string) error {
 			status, err := client.Status(command.Context())
 			if err != nil {
 				return err

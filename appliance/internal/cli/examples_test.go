@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"errors"
 	"io"
 	"os"
 	"path/filepath"
@@ -101,7 +102,8 @@ func TestDocumentedConfigurationsLoad(t *testing.T) {
 	}
 	for _, text := range append(files, readDoc(t, "appliance.yaml")) {
 		file := filepath.Join(t.TempDir(), "appliance.yaml")
-		if err := os.WriteFile(file, []byte(text), 0o600); err != nil {
+		secret := filepath.Join(filepath.Dir(file), "cluster.key")
+		if err := errors.Join(os.WriteFile(file, []byte(text), 0o600), os.WriteFile(secret, []byte(strings.Repeat("s", 32)), 0o600)); err != nil {
 			t.Fatal(err)
 		}
 		if _, err := config.Load(file); err != nil {

@@ -1,6 +1,7 @@
 package cli
 
 import (
+	"cmp"
 	"fmt"
 	"io"
 	"strings"
@@ -16,6 +17,9 @@ import (
 func newTable(w io.Writer) *tabwriter.Writer { return tabwriter.NewWriter(w, 0, 0, 2, ' ', 0) }
 
 func printStatus(w io.Writer, status admin.Status) error {
+	if len(status.Exports) == 0 {
+		return printCluster(w, status)
+	}
 	table := newTable(w)
 	fmt.Fprintln(table, "EXPORT\tLINK\tQUEUED\tDIRTY\tCACHED\tCONFLICTS\tFROM HOME\tTO HOME")
 	for _, export := range status.Exports {
@@ -31,12 +35,52 @@ func printStatus(w io.Writer, status admin.Status) error {
 			fmt.Fprintf(table, "%s has held updates; see \"nearside conflicts list\".\n", export.Path)
 		}
 	}
-	fmt.Fprintln(table, "\nMEMBER\tALIVE\tLEADER")
+	fmt.Fprintln(table)
+	if err := table.Flush(); err != nil {
+		return err
+	}
+	return printCluster(w, status)
+}
+
+func printCluster(w io.Writer, status admin.Status) error {
+	table := newTable(w)
+	fmt.Fprintln(table, "MEMBER\tALIVE\tLEADER\tSTATE\tROLES\tADDRESS")
 	yesNo := map[bool]string{true: "yes", false: "no"}
 	for _, member := range status.Members {
-		fmt.Fprintf(table, "%s\t%s\t%s\n", member.Name, yesNo[member.Alive], yesNo[member.Leader])
+		state := "down"
+		switch {
+		case member.Up && member.Leaving:
+			state = "leaving"
+		case member.Up:
+			state = "up"
+		}
+		fmt.Fprintf(table, "%s\t%s\t%s\t%s\t%s\t%s\n", member.Name, yesNo[member.Alive], yesNo[member.Leader],
+			state, strings.Join(member.Roles, ","), cmp.Or(member.Address, "-"))
+	}
+	switch status.State {
+	case admin.Starting:
+		fmt.Fprintf(table, "\nNO QUORUM YET: %s serves nothing until a majority of its cluster answers. Its log says what it waits for.\n", status.Name)
+	case admin.NoQuorum:
+		fmt.Fprintf(table, "\nNO QUORUM: %s serves nothing until it reaches a majority again. What is shown may be out of date.\n", status.Name)
+	}
+	if status.Redundancy != nil {
+		fmt.Fprintf(table, "\n%s\n", describeRedundancy(*status.Redundancy))
 	}
 	return table.Flush()
+}
+
+func describeRedundancy(r admin.Redundancy) string {
+	state := fmt.Sprintf("copies is %d, with %s up to hold them", r.Copies, human.Count(r.Nodes, "node"))
+	switch {
+	case r.Refusing:
+		return fmt.Sprintf("TOO FEW NODES: %s. No write is taken until more are up.", state)
+	case r.Nodes < r.Copies:
+		return fmt.Sprintf("TOO FEW NODES: %s. Writes go on with fewer copies, so the loss of a disk may lose what home lacks.", state)
+	case r.FilesShort > 0:
+		return fmt.Sprintf("TOO FEW COPIES of %s on this node, until copying ends: %s.", human.Count(r.FilesShort, "unsent file"), state)
+	default:
+		return fmt.Sprintf("Redundancy: %s.", state)
+	}
 }
 
 func describeLink(export admin.ExportStatus) string {

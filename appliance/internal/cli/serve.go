@@ -62,21 +62,28 @@ data_dir, and is sent after the next start.`,
 
 func demoCommand() *cobra.Command {
 	var stay bool
+	var nodes int
 	command := &cobra.Command{
 		Use:   "demo",
 		Short: "Show a cache, an outage and a recovery on this machine",
 		Long: `Start a home, a 30 ms link and an appliance on loopback. Through NFS, read cold
 and warm, cut the link, keep writing, mend it, and compare home byte for byte.
+With --nodes it runs a cluster, and destroys a node while the link is cut.
 It needs no root and no configuration, and removes its files when it ends.`,
 		Example: `  nearside demo
+  nearside demo --nodes 3
   nearside demo --stay`,
 		Args: noArguments,
 		RunE: action(func(command *cobra.Command, _ []string) error {
+			if nodes != 1 && (nodes < demo.MinNodes || nodes > demo.MaxNodes) {
+				return wrongCall{fmt.Errorf("--nodes must be 1, or from %d to %d: a smaller cluster has no majority once a node is lost", demo.MinNodes, demo.MaxNodes)}
+			}
 			return untilSignal(command.Context(), func(ctx context.Context) error {
-				return demo.Run(ctx, command.OutOrStdout(), stay)
+				return demo.Run(ctx, command.OutOrStdout(), nodes, stay)
 			})
 		}),
 	}
+	command.Flags().IntVar(&nodes, "nodes", 1, "run a cluster of `N` nodes, and destroy one")
 	command.Flags().BoolVar(&stay, "stay", false, "keep serving afterwards, and print the mount command")
 	return command
 }

@@ -43,25 +43,31 @@ func mount(address, path string) (client, error) {
 // timeRead reads the start of a file, and fails unless it is want.
 func (c client) timeRead(ctx context.Context, name string, want []byte) (time.Duration, error) {
 	start := time.Now()
+	err := c.check(ctx, name, 0, want)
+	return time.Since(start), err
+}
+
+// check fails unless a file has want at start.
+func (c client) check(ctx context.Context, name string, start int64, want []byte) error {
 	file, err := c.Open(name)
 	if err != nil {
-		return 0, fmt.Errorf("open %s: %w", name, err)
+		return fmt.Errorf("open %s: %w", name, err)
 	}
 	buffer := make([]byte, readSize)
 	for offset := 0; offset < len(want); {
 		if err := ctx.Err(); err != nil {
-			return 0, err
+			return err
 		}
-		n, err := file.ReadAt(buffer[:min(readSize, len(want)-offset)], int64(offset))
+		n, err := file.ReadAt(buffer[:min(readSize, len(want)-offset)], start+int64(offset))
 		if err != nil && !errors.Is(err, io.EOF) {
-			return 0, fmt.Errorf("read %s: %w", name, err)
+			return fmt.Errorf("read %s: %w", name, err)
 		}
 		if n == 0 || !bytes.Equal(buffer[:n], want[offset:offset+n]) {
-			return 0, fmt.Errorf("%s has wrong or missing bytes at offset %d", name, offset)
+			return fmt.Errorf("%s has wrong or missing bytes at offset %d", name, start+int64(offset))
 		}
 		offset += n
 	}
-	return time.Since(start), nil
+	return nil
 }
 
 func (c client) writeFile(name string, content []byte) error {

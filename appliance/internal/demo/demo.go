@@ -1,5 +1,5 @@
-// Package demo runs a home, a long link and an appliance in one process, and
-// plays an outage through real NFS calls.
+// Package demo runs a home, a long link and an appliance or a cluster on one
+// machine, and plays an outage through real NFS calls.
 package demo
 
 import (
@@ -32,12 +32,12 @@ const (
 	linkWindow    = 4 << 20
 )
 
-const configTemplate = `name: demo
+const configTemplate = `name: %s
 cache_size: 256MiB
 listen: {nfs: "127.0.0.1:0", portmap: off, admin: "127.0.0.1:0"}
 exports:
   - path: %s
-    home: nfs://127.0.0.1/home?nfsport=%s&mountport=%[2]s
+    home: nfs://127.0.0.1/home?nfsport=%s&mountport=%[3]s
     sync_lag: 1s
     root_squash: false
 `
@@ -53,11 +53,13 @@ type stage struct {
 	configFile  string
 	nfsAddress  string
 	admin       *admin.Client
+	members     []*member // none for a lone appliance, which runs in this process
+	acts        int       // so far
 }
 
-// Run plays the demo, and fails if any byte is wrong. With stay it then serves
-// until ctx ends. It removes every file that it made.
-func Run(ctx context.Context, out io.Writer, stay bool) (err error) {
+// Run plays the demo on one node, or on MinNodes to MaxNodes, and fails if any byte is wrong.
+// With stay it then serves until ctx ends. It removes every file that it made.
+func Run(ctx context.Context, out io.Writer, nodes int, stay bool) (err error) {
 	top, err := os.MkdirTemp("", "nearside-demo-")
 	if err != nil {
 		return err
@@ -90,7 +92,12 @@ func Run(ctx context.Context, out io.Writer, stay bool) (err error) {
 	if err := s.startHome(serving, servers); err != nil {
 		return err
 	}
-	if err := s.startAppliance(serving, servers); err != nil {
+	if nodes == 1 {
+		err = s.startAppliance(serving, servers)
+	} else {
+		err = s.startCluster(serving, servers, nodes)
+	}
+	if err != nil {
 		return err
 	}
 	if err := s.play(ctx, files); err != nil {
@@ -119,7 +126,7 @@ func (s *stage) startHome(ctx context.Context, servers *errgroup.Group) error {
 }
 
 func (s *stage) startAppliance(ctx context.Context, servers *errgroup.Group) error {
-	if err := os.WriteFile(s.configFile, fmt.Appendf(nil, configTemplate, exportPath, portOf(s.homeAddress)), 0o600); err != nil {
+	if err := os.WriteFile(s.configFile, []byte(s.configuration("demo")), 0o600); err != nil {
 		return err
 	}
 	cfg, err := config.Load(s.configFile)
@@ -139,6 +146,10 @@ func (s *stage) startAppliance(ctx context.Context, servers *errgroup.Group) err
 	case <-ctx.Done():
 		return errors.New("the appliance did not start")
 	}
+}
+
+func (s *stage) configuration(name string) string {
+	return fmt.Sprintf(configTemplate, name, exportPath, portOf(s.homeAddress))
 }
 
 func portOf(address string) string {

@@ -25,12 +25,20 @@ const (
 // story holds what the acts share.
 type story struct {
 	*stage
-	edge  client
-	files tree // as the edge should show them
+	edge   client
+	files  tree    // as the edge should show them
+	blocks []int64 // the offsets at which the disk was overwritten
 }
 
 func (s *stage) play(ctx context.Context, files tree) error {
-	fmt.Fprintf(s.out, "A client, an appliance, a link (%v round trip, %g Gb/s) and an NFS home, all on loopback.\n", roundTrip, bitsPerSecond/1e9)
+	appliance := "an appliance"
+	if len(s.members) > 0 {
+		appliance = fmt.Sprintf("a cluster of %d nodes", len(s.members))
+		if err := s.awaitCluster(ctx); err != nil {
+			return err
+		}
+	}
+	fmt.Fprintf(s.out, "A client, %s, a link (%v round trip, %g Gb/s) and an NFS home, all on loopback.\n", appliance, roundTrip, bitsPerSecond/1e9)
 	if _, err := s.await(ctx, "reach home", func(state admin.ExportStatus) bool { return state.Link == admin.Connected }); err != nil {
 		return err
 	}
@@ -38,9 +46,13 @@ func (s *stage) play(ctx context.Context, files tree) error {
 	if err != nil {
 		return err
 	}
-	defer edge.Close()
 	story := &story{stage: s, edge: edge, files: files}
-	for _, act := range []func(context.Context) error{story.read, story.workOffline, story.catchUp} {
+	defer func() { story.edge.Close() }()
+	acts := []func(context.Context) error{story.read, story.workOffline}
+	if len(s.members) > 0 {
+		acts = append(acts, story.loseNode)
+	}
+	for _, act := range append(acts, story.catchUp) {
 		if err := act(ctx); err != nil {
 			return err
 		}
@@ -48,7 +60,10 @@ func (s *stage) play(ctx context.Context, files tree) error {
 	return nil
 }
 
-func (s *stage) heading(format string, args ...any) { fmt.Fprintf(s.out, "\n"+format+"\n", args...) }
+func (s *stage) heading(format string, args ...any) {
+	s.acts++
+	fmt.Fprintf(s.out, "\n%d. %s\n", s.acts, fmt.Sprintf(format, args...))
+}
 
 func (s *stage) result(label, format string, args ...any) {
 	fmt.Fprintf(s.out, "   %-26s %s\n", label, fmt.Sprintf(format, args...))
@@ -81,7 +96,7 @@ func (s *stage) await(ctx context.Context, what string, done func(admin.ExportSt
 }
 
 func (s *story) read(ctx context.Context) error {
-	s.heading("1. Read a disk image, %s at a time.", human.Size(readSize))
+	s.heading("Read a disk image, %s at a time.", human.Size(readSize))
 	direct, err := mount(s.homeAddress, "/home")
 	if err != nil {
 		return err
@@ -121,7 +136,7 @@ func (s *story) readAll(ctx context.Context) error {
 }
 
 func (s *story) workOffline(ctx context.Context) error {
-	s.heading("2. Cut the link, and keep working.")
+	s.heading("Cut the link, and keep working.")
 	atHome := s.files.clone()
 	s.link.Reset()
 	if err := s.readDisk(ctx, "read it again", s.edge, diskSize); err != nil {
@@ -167,6 +182,7 @@ func (s *story) overwriteBlocks(ctx context.Context) error {
 		}
 		times = append(times, time.Since(start))
 		copy(s.files[diskFile][offset:], block)
+		s.blocks = append(s.blocks, offset)
 	}
 	slices.Sort(times)
 	s.result("synchronous writes", "%d of %s: median %s, slowest %s",
@@ -203,7 +219,7 @@ func (s *story) changeNames() error {
 }
 
 func (s *story) catchUp(ctx context.Context) error {
-	s.heading("3. Mend the link, and ask for nothing.")
+	s.heading("Mend the link, and ask for nothing.")
 	before, _ := s.link.Bytes()
 	start := time.Now()
 	s.link.Mend()
@@ -214,6 +230,9 @@ func (s *story) catchUp(ctx context.Context) error {
 	}
 	after, _ := s.link.Bytes()
 	s.result("the queue is empty", "after %s; %s went over the link", milliseconds(time.Since(start)), human.Size(after-before))
+	if err := s.readAll(ctx); err != nil {
+		return err
+	}
 	if err := s.files.compare(s.homeDir); err != nil {
 		return fmt.Errorf("home differs from what was written: %w", err)
 	}

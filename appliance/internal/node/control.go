@@ -4,26 +4,60 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"log/slog"
 	"path"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/nearside/nearside/appliance/internal/admin"
+	"github.com/nearside/nearside/appliance/internal/config"
 	"github.com/nearside/nearside/appliance/internal/human"
 	"github.com/nearside/nearside/gateway"
+	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/fsys"
 )
 
 // control carries out the admin API's calls on the gateway.
 type control struct {
-	name    string
-	exports []*gateway.Export
+	config  *config.Config
+	logger  *slog.Logger
+	stop    func()                 // stops the node
+	opened  atomic.Pointer[opened] // nil while the node waits for a quorum
+	leaving sync.Mutex             // held during a leave, and for good after one
+}
+
+type opened struct {
+	gateway *gateway.Gateway
+	tenure  func() *catalog.Tenure // the latest in which the node has served
+}
+
+func (c *control) exports() ([]*gateway.Export, error) {
+	if c.config.Has(config.Witness) {
+		return nil, fmt.Errorf("exports are %w on a witness; ask another node", admin.ErrNotFound)
+	}
+	if o := c.opened.Load(); o != nil {
+		return o.gateway.Exports(), nil
+	}
+	return nil, admin.ErrStarting
 }
 
 func (c *control) Status() admin.Status {
-	status := admin.Status{Members: []admin.Member{{Name: c.name, Alive: true, Leader: true}}}
-	for _, export := range c.exports {
-		state := export.Status()
+	o := c.opened.Load()
+	if o == nil {
+		return startingStatus(c.config)
+	}
+	exports := o.gateway.Exports()
+	states := make([]gateway.Status, len(exports))
+	var asking sync.WaitGroup // each may wait for a dead node
+	for i, export := range exports {
+		asking.Go(func() { states[i] = export.Status() })
+	}
+	asking.Wait()
+	status := c.clusterStatus(o)
+	status.Exports = []admin.ExportStatus{}
+	for i, export := range exports {
+		state := states[i]
 		link := admin.Disconnected
 		if state.Connected {
 			link = admin.Connected
@@ -44,9 +78,10 @@ func (c *control) Status() admin.Status {
 	return status
 }
 
-func (c *control) Held(limit int) []admin.HeldUpdate {
+func (c *control) Held(limit int) ([]admin.HeldUpdate, error) {
+	exports, err := c.exports()
 	var list []admin.HeldUpdate
-	for _, export := range c.exports {
+	for _, export := range exports {
 		if len(list) >= limit {
 			break
 		}
@@ -58,17 +93,21 @@ func (c *control) Held(limit int) []admin.HeldUpdate {
 			list = append(list, admin.HeldUpdate{Path: held.Path, Kind: kind, Operation: held.Operation, Cause: held.Cause, Since: held.Since})
 		}
 	}
-	return list
+	return list, err
 }
 
 // Flush flushes the export that holds target, or all the exports below it. One
 // that fails does not stop the others.
 func (c *control) Flush(ctx context.Context, target string) error {
+	exports, err := c.exports()
+	if err != nil {
+		return err
+	}
 	target = path.Clean("/" + target)
 	var flushes sync.WaitGroup
-	failures := make([]error, len(c.exports))
+	failures := make([]error, len(exports))
 	found := false
-	for i, export := range c.exports {
+	for i, export := range exports {
 		within, inExport := relative(export.Path(), target)
 		if _, holdsExport := relative(target, export.Path()); inExport || holdsExport {
 			found = true
@@ -105,35 +144,39 @@ func flush(ctx context.Context, export *gateway.Export, within string) error {
 		}
 		return fmt.Errorf("%s is %w", target, admin.ErrNotFound)
 	case errors.Is(err, context.DeadlineExceeded):
-		return timeoutError{export: export.Path(), state: export.Status()}
+		return fmt.Errorf("%w while %s", errTimedOut, describeBacklog(export.Path(), export.Status()))
 	default:
 		return fmt.Errorf("flush %s: %w", target, err)
 	}
 }
 
-// timeoutError says what a flush was still waiting for.
-type timeoutError struct {
-	export string
-	state  gateway.Status
-}
+// errTimedOut is context.DeadlineExceeded in an admin's words.
+var errTimedOut timedOut
 
-func (e timeoutError) Unwrap() error { return context.DeadlineExceeded }
+type timedOut struct{}
 
-func (e timeoutError) Error() string {
-	text := fmt.Sprintf("timed out while %s still had %s and %s queued", e.export,
-		human.Count(e.state.QueuedUpdates, "update"), human.Size(e.state.DirtyBytes))
+func (timedOut) Error() string { return "timed out" }
+func (timedOut) Unwrap() error { return context.DeadlineExceeded }
+
+// describeBacklog says what a call was still waiting for.
+func describeBacklog(export string, state gateway.Status) string {
+	text := fmt.Sprintf("%s still had %s and %s queued", export, human.Count(state.QueuedUpdates, "update"), human.Size(state.DirtyBytes))
 	switch {
-	case e.state.Paused:
+	case state.Paused:
 		text += `; it is disconnected until "nearside connect"`
-	case !e.state.Connected:
-		text += fmt.Sprintf("; it is disconnected (%s)", e.state.LinkCause)
+	case !state.Connected:
+		text += fmt.Sprintf("; it is disconnected (%s)", state.LinkCause)
 	}
 	return text
 }
 
 func (c *control) SetPaused(name string, paused bool) error {
+	exports, err := c.exports()
+	if err != nil {
+		return err
+	}
 	var results []error
-	for _, export := range c.exports {
+	for _, export := range exports {
 		if name != "" && path.Clean("/"+name) != export.Path() {
 			continue
 		}
@@ -154,11 +197,7 @@ func (c *control) SetPaused(name string, paused bool) error {
 }
 
 func (c *control) listExports() string {
-	paths := make([]string, len(c.exports))
-	for i, export := range c.exports {
-		paths[i] = export.Path()
-	}
-	return "the node serves " + strings.Join(paths, ", ")
+	return "the node serves " + strings.Join(exportPaths(c.config), ", ")
 }
 
 // joinInLine is errors.Join without line breaks, which the API would escape.

@@ -21,7 +21,8 @@ import (
 	"github.com/nearside/nearside/remote/nfs3"
 )
 
-func openHome(home config.Home, _ *slog.Logger) remote.Home {
+// openHome opens a folder, or a home of one server.
+func openHome(home config.Home) remote.Home {
 	if home.Dir != "" {
 		return dir.New(home.Dir)
 	}
@@ -48,7 +49,7 @@ func createFirstHomes(cfg *config.Config, data *datadir.Dir, logger *slog.Logger
 		return err
 	}
 	for _, export := range cfg.Exports {
-		if !needsCreating(export, served) {
+		if !cfg.Has(config.Gateway) || !needsCreating(export, served) {
 			continue
 		}
 		if err := datadir.MakeDir(export.Home.Dir); err != nil {
@@ -121,7 +122,7 @@ func eachServer(home config.Home) []config.Home {
 func probeHome(ctx context.Context, where config.Home) (detail string, err error) {
 	ctx, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	home := openHome(where, slog.New(slog.DiscardHandler))
+	home := openHome(where)
 	defer func() {
 		if errors.Is(err, context.DeadlineExceeded) {
 			err = fmt.Errorf("no answer in %v", probeTimeout)

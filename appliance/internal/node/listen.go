@@ -10,36 +10,47 @@ import (
 	"strings"
 	"syscall"
 
+	"github.com/nearside/nearside/appliance/internal/clientconn"
 	"github.com/nearside/nearside/appliance/internal/config"
 	"github.com/nearside/nearside/internal/portmap"
 )
 
-type listeners struct{ nfs, admin listener }
+// listeners has nfs and clients only on an application node.
+type listeners struct {
+	nfs, admin listener
+	clients    *clientconn.Listener // of nfs
+}
 
 type listener struct {
-	net.Listener
+	*net.TCPListener
 	host string // as configured
 }
 
-func listen(ctx context.Context, addresses config.Listen) (*listeners, error) {
-	if err := tryPortmap(ctx, addresses.Portmap); err != nil {
+func listen(ctx context.Context, cfg *config.Config) (l *listeners, err error) {
+	l = new(listeners)
+	if cfg.Has(config.Application) {
+		if err := tryPortmap(ctx, cfg.Listen.Portmap); err != nil {
+			return nil, err
+		}
+		if l.nfs, err = bind(ctx, "nfs", cfg.Listen.NFS); err != nil {
+			return nil, err
+		}
+		l.clients = clientconn.Track(l.nfs.TCPListener)
+	}
+	if l.admin, err = bind(ctx, "admin", cfg.Listen.Admin); err != nil {
+		l.close()
 		return nil, err
 	}
-	nfs, err := bind(ctx, "nfs", addresses.NFS)
-	if err != nil {
-		return nil, err
-	}
-	admin, err := bind(ctx, "admin", addresses.Admin)
-	if err != nil {
-		return nil, errors.Join(err, nfs.Close())
-	}
-	return &listeners{nfs: nfs, admin: admin}, nil
+	return l, nil
 }
 
-// close may come after the servers have closed their listeners themselves.
+// close may come after the admin server has closed its listener itself.
 func (l *listeners) close() {
-	_ = l.nfs.Close()
-	_ = l.admin.Close()
+	for _, socket := range []listener{l.nfs, l.admin} {
+		if socket.TCPListener != nil {
+			_ = socket.Close()
+		}
+	}
 }
 
 func bind(ctx context.Context, key, address string) (listener, error) {
@@ -48,20 +59,27 @@ func bind(ctx context.Context, key, address string) (listener, error) {
 		return listener{}, explainListenError(key, err)
 	}
 	host, _, _ := net.SplitHostPort(address)
-	return listener{Listener: bound, host: host}, nil
+	socket, _ := bound.(*net.TCPListener)
+	return listener{TCPListener: socket, host: host}, nil
 }
 
 func explainListenError(key string, err error) error {
-	advice := ""
+	return fmt.Errorf("listen.%s: %w%s", key, err, adviceOnListening(err))
+}
+
+func adviceOnListening(err error) string {
+	if failed, ok := errors.AsType[*net.OpError](err); !ok || failed.Op != "listen" {
+		return ""
+	}
 	switch {
 	case errors.Is(err, syscall.EADDRINUSE):
-		advice = "; stop the program that has this port, or choose another"
+		return "; stop the program that has this port, or choose another"
 	case errors.Is(err, syscall.EACCES):
-		advice = "; a port below 1024 needs root or CAP_NET_BIND_SERVICE"
+		return "; a port below 1024 needs root or CAP_NET_BIND_SERVICE"
 	case errors.Is(err, syscall.EADDRNOTAVAIL):
-		advice = "; this machine has no such address"
+		return "; this machine has no such address"
 	}
-	return fmt.Errorf("listen.%s: %w%s", key, err, advice)
+	return ""
 }
 
 func (l listener) port() int {

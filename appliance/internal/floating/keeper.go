@@ -107,23 +107,27 @@ func repeat(ctx context.Context, period time.Duration, do func()) {
 func (k *Keeper) follow(mine []netip.Addr, valid bool) {
 	k.mu.Lock()
 	defer k.mu.Unlock()
-	dropped := false
+	now, dropped := time.Now(), false
+	var kept []*slot
 	for _, s := range k.slots {
 		isMine := slices.Contains(mine, s.address())
-		if s.held && (!isMine || !valid) {
-			s.drop()
-			dropped = true
+		if isMine {
+			s.owned = now
 		}
+		if valid && (isMine || s.lingers(now)) {
+			kept = append(kept, s)
+			continue
+		}
+		dropped = dropped || s.held
+		s.drop()
 		// After the drop, so that no client connects here again.
 		if !isMine && !s.renewed.IsZero() {
 			s.clients.ResetTo(s.address())
 			s.renewed = time.Time{}
 		}
 	}
-	for _, s := range k.slots {
-		if valid && slices.Contains(mine, s.address()) {
-			s.hold(time.Now(), dropped) // a subnet's first address may have taken the others with it
-		}
+	for _, s := range kept {
+		s.hold(now, dropped) // a subnet's first address may have taken the others with it
 	}
 }
 

@@ -51,12 +51,30 @@ func TestWaitingClientOfADeadMachineIsResetAndFindsTheNewHolder(t *testing.T) {
 	})
 }
 
+func TestALiveNodeKeepsAnAddressUntilItsSuccessorHasIt(t *testing.T) {
+	s := newSubnet(t)
+	first, second, host := s.node("", v4), s.node("", v4), s.machine()
+	first.give(v4)
+	conn := host.connect(v4, first)
+	unassigned := time.Now().Add(-tick)
+	first.give()
+	time.Sleep(renewal)
+	host.ask(conn, first)
+	second.give(v4)
+	wantReset(t, conn)
+	eventually(t, "the first to let go", func() bool { return !first.has(v4) })
+	if time.Since(unassigned) >= linger {
+		t.Error("it let go only when its patience ended")
+	}
+	host.connect(v4, second)
+}
+
 func TestGivingUpResetsClientsAndLeavesTheMachineAsItWas(t *testing.T) {
 	inBothFamilies(t, func(t *testing.T, s *subnet, address netip.Prefix) {
 		n, host := s.node("", address), s.machine()
 		routes := func() string { return n.ip("route") + n.ip("-6 route list root 2001:db8::/32") }
 		before := routes()
-		for _, giveUp := range []func(){func() { n.give() }, n.stop} {
+		for _, giveUp := range []func(){func() { n.give(); n.loseHope() }, n.stop} {
 			n.give(address)
 			conn := host.connect(address, n)
 			time.Sleep(2 * renewal)
@@ -104,6 +122,7 @@ func TestRemovingASubnetsFirstAddressKeepsTheOthers(t *testing.T) {
 	eventually(t, "both addresses", func() bool { return n.has(second) })
 	n.ip("addr add %s dev eth0", own)
 	n.give(second)
+	n.loseHope()
 	eventually(t, "the first to go", func() bool { return !n.has(first) })
 	if !n.has(second) || !n.has(own) {
 		t.Error(n.ip("addr"))

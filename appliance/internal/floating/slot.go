@@ -20,6 +20,9 @@ const (
 	// longLapse is an absence after which TCP's retransmissions are so far
 	// apart that clients do better to connect again.
 	longLapse = time.Second
+	// linger is how long a live node keeps an address for a successor that has
+	// yet to take it. A node is up in the view before its cache is open.
+	linger = 10 * time.Second
 )
 
 // announcementGaps follow each announcement. The first are just over the half
@@ -34,6 +37,8 @@ type slot struct {
 
 	held    bool
 	renewed time.Time
+	owned   time.Time       // when it was last in this node's share
+	claimed time.Time       // when another node last said that it holds it
 	gaps    []time.Duration // of the announcements still to make
 	nextAt  time.Time       // of the next one
 	// stranded are connections whose clients may be waiting for an earlier holder.
@@ -44,6 +49,12 @@ type slot struct {
 }
 
 func (s *slot) address() netip.Addr { return s.port.prefix.Addr() }
+
+// lingers reports whether to keep an address that has left this node's share.
+// The successor's word may come a little before the view that appoints it.
+func (s *slot) lingers(now time.Time) bool {
+	return s.held && now.Sub(s.owned) < linger && s.claimed.Before(s.owned.Add(-time.Second))
+}
 
 // hold takes the address, or keeps it. With hurry it renews it ahead of time.
 func (s *slot) hold(now time.Time, hurry bool) {
@@ -91,6 +102,7 @@ func (s *slot) hear(connections []clientconn.Ends, now time.Time) {
 	connections = slices.DeleteFunc(connections, func(ends clientconn.Ends) bool {
 		return ends.Server.Addr() != s.address() || ends.Client.Addr().BitLen() != s.address().BitLen()
 	})
+	s.claimed = now
 	if !s.held {
 		s.stranded = nil
 	}

@@ -208,6 +208,15 @@ func (n *node) give(addresses ...netip.Prefix) {
 	n.mine.Store(&mine)
 }
 
+// loseHope ends the wait for a successor.
+func (n *node) loseHope() {
+	n.keeper.mu.Lock()
+	defer n.keeper.mu.Unlock()
+	for _, s := range n.keeper.slots {
+		s.owned = s.owned.Add(-linger)
+	}
+}
+
 func (n *node) share() []netip.Addr { return *n.mine.Load() }
 func (n *node) valid() bool         { return !n.invalid.Load() }
 

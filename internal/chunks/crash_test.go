@@ -115,7 +115,7 @@ func checkSite(t *testing.T, site crashSite, capacity int64, after []modelFile) 
 			t.Fatalf("file %v went back to %+v, from base %d and time %d", m.key, state, m.base, m.written)
 		}
 		content := observe(t, f, m.home, m.start)
-		checkMix(t, content, slices.Concat(m.older, next.older, [][]byte{m.content, next.content}))
+		checkMix(t, content, slices.Concat(m.older, next.older, next.forgotten, [][]byte{m.content, next.content}))
 		// Home ends up equal only if it already had all that is clean or a hole.
 		if home := sendAll(t, f, m.home, m.start); !bytes.Equal(home, content) {
 			t.Fatalf("file %v is clean, but differs at home from offset %d", m.key, m.start+firstDifference(home, content))
@@ -228,5 +228,21 @@ func TestPowerLossAfterKill(t *testing.T) {
 	killed.setHook(nil)
 	for _, site := range recorder.take() {
 		checkSite(t, site, mib, []modelFile{m})
+	}
+}
+
+// No sweep follows a clean stop, so the space that was freed before it must stay free.
+func TestPowerLossAfterCloseLeaksNothing(t *testing.T) {
+	disk := newMemDisk()
+	s := mustOpen(t, memOptions(disk, mib))
+	cut, deleted := mustFile(t, s, Key{1, 1}, 0), mustFile(t, s, Key{1, 2}, 0)
+	mustWrite(t, cut, randomBytes(1, 200*kib), 0)
+	mustWrite(t, deleted, randomBytes(2, 200*kib), 0)
+	_, _, err := cut.Truncate(kib, 1)
+	check(t, err)
+	check(t, s.Delete(deleted.key))
+	check(t, s.Close())
+	for seed := range uint64(8) {
+		checkSite(t, crashSite{disk: disk.afterPowerLoss(rand.New(rand.NewPCG(seed, 0)))}, mib, nil)
 	}
 }

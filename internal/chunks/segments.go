@@ -66,6 +66,7 @@ type segments struct {
 	mu       sync.RWMutex
 	open     map[segmentID]*segment // nil once closed
 	removals uint64
+	freed    segmentSet // punched or removed in this run; past maxSeparateSyncs it stands for all
 
 	namesChanged atomic.Bool // since the directory was last synced
 	dirSync      sync.Mutex  // held from clearing namesChanged until the sync ends
@@ -164,11 +165,28 @@ func (s *segments) write(key Key, data []byte, off int64) error {
 }
 
 func (s *segments) punch(key Key, r fsys.Range) error {
-	return s.ifExists(segmentAt(key, r.Start), func(file diskFile) error { return file.Punch(inSegment(r)) })
+	id := segmentAt(key, r.Start)
+	s.noteFreed(id)
+	return s.ifExists(id, func(file diskFile) error { return file.Punch(inSegment(r)) })
+}
+
+func (s *segments) noteFreed(id segmentID) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if len(s.freed) <= maxSeparateSyncs {
+		s.freed[id] = struct{}{}
+	}
+}
+
+// syncFreed makes all punches and removals durable. None may be under way.
+func (s *segments) syncFreed() error {
+	s.namesChanged.Store(true)
+	return s.sync(s.freed)
 }
 
 // remove must not race with a write to the same segment.
 func (s *segments) remove(id segmentID) error {
+	s.noteFreed(id)
 	// Unlink first, or a sync could put the doomed file back into the table.
 	err := s.disk.Remove(filepath.Join(s.dir, id.name()))
 	s.mu.Lock()

@@ -46,7 +46,7 @@ type Batch struct {
 
 	// Guarded by file.mu:
 	unchanged spans // not written since Next
-	limit     int64 // the lowest size since Next
+	limit     int64 // the lowest size since Next; zero once done
 }
 
 // BeginSend starts a pass over all that is dirty now. A file has one pass at a
@@ -173,7 +173,6 @@ func (s *Send) noteCut(size int64) {
 func (f *File) supersedeSend() {
 	if f.send != nil {
 		f.send.err = ErrSuperseded
-		f.send.noteCut(0)
 	}
 }
 
@@ -181,7 +180,8 @@ func (f *File) supersedeSend() {
 func (b *Batch) Ranges() []fsys.Range { return b.ranges }
 
 // Read fills buf with the current bytes of part of a range. It may be called
-// concurrently, and returns ErrSuperseded if a truncate took any of them.
+// concurrently, and returns ErrSuperseded if a truncate took any of them, or if
+// the batch is done or its pass is over.
 func (b *Batch) Read(buf []byte, off int64) error {
 	if r := span(off, off+int64(len(buf))); r.End < off || !b.ranges.covers(r) {
 		return fmt.Errorf("%w: %d bytes at offset %d are not in the batch", fsys.ErrInvalid, len(buf), off)
@@ -190,7 +190,7 @@ func (b *Batch) Read(buf []byte, off int64) error {
 		return err
 	}
 	_, _, err := b.send.file.read(buf, off, func() (spans, error) {
-		if off+int64(len(buf)) > b.limit {
+		if off+int64(len(buf)) > b.limit || b.send.err != nil {
 			return nil, ErrSuperseded
 		}
 		return nil, nil
@@ -214,7 +214,7 @@ func (b *Batch) Done() error {
 		if err := s.raise(b.ranges[len(b.ranges)-1].End, b.unchanged); err != nil {
 			return err
 		}
-		s.batches = slices.Delete(s.batches, 0, 1)
+		s.batches, b.limit = slices.Delete(s.batches, 0, 1), 0
 		return nil
 	})
 }

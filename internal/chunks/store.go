@@ -139,7 +139,7 @@ func newStore(options Options) *Store {
 		dir:       dir,
 		disk:      options.disk,
 		logger:    options.Logger,
-		segments:  segments{disk: options.disk, dir: filepath.Join(dir, "data"), open: map[segmentID]*segment{}},
+		segments:  segments{disk: options.disk, dir: filepath.Join(dir, "data"), open: map[segmentID]*segment{}, freed: segmentSet{}},
 		table:     table{maxLoaded: options.maxLoaded},
 		unsettled: map[*File]struct{}{},
 		stopped:   make(chan struct{}),
@@ -232,6 +232,7 @@ func (s *Store) flush() error {
 	}
 	s.checkpointing.Lock()
 	defer s.checkpointing.Unlock()
+	s.noteLeak(s.segments.syncFreed())
 	s.root.tidy = s.swept.Load() && !s.leaked.Load()
 	return s.ledger.commit(&ledgerBatch{}, s.root)
 }

@@ -238,3 +238,24 @@ func TestCachedReadDoesNotAllocate(t *testing.T) {
 		t.Fatalf("a cached read makes %v allocations", allocations)
 	}
 }
+
+// A batch that has left its pass no longer hears of truncates.
+func TestBatchIsUnreadableOnceOver(t *testing.T) {
+	for name, end := range map[string]func(*Send, *Batch){
+		"closed": func(s *Send, _ *Batch) { s.Close() },
+		"done":   func(_ *Send, b *Batch) { check(t, b.Done()) },
+	} {
+		t.Run(name, func(t *testing.T) {
+			f := mustFile(t, mustOpen(t, memOptions(newMemDisk(), mib)), testKey, 0)
+			mustWrite(t, f, randomBytes(1, kib), 0)
+			send, err := f.BeginSend()
+			check(t, err)
+			defer send.Close()
+			b := send.Next(kib, 1)
+			end(send, b)
+			_, _, err = f.Truncate(0, 1)
+			check(t, err)
+			wantError(t, b.Read(make([]byte, kib), 0), ErrSuperseded)
+		})
+	}
+}

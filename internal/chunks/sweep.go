@@ -69,7 +69,7 @@ func (f *File) sweepFrom(id segmentID, off int64) (next int64, err error) {
 		for _, unused := range blocksOf(chunkRange(c.index)).minus(c.present).ranges(c.index) {
 			r := inSegment(unused)
 			if data, err = file.NextData(r.Start); err == nil && data < r.End {
-				err = file.Punch(r)
+				err = f.store.segments.punch(f.key, unused)
 			}
 			if err != nil {
 				return err

@@ -22,10 +22,14 @@ type modelFile struct {
 	written fsys.Time
 	// After a crash, each byte is as in content or in one of these.
 	older [][]byte
+	// forgotten is the content after a Forget and before home changes, for that step only.
+	forgotten [][]byte
 
 	pass     *modelPass
 	fill     *Fill
-	fillAt   int64
+	pinned   fsys.Range
+	borrowed bool
+	baseRose bool // by SetState, since the fill began
 	fetched  []byte
 	fillLost bool
 }
@@ -113,12 +117,19 @@ func (w *world) pick(m *modelFile) fsys.Range {
 }
 
 func (w *world) step() {
+	for _, m := range w.files {
+		m.forgotten = nil
+	}
 	i := w.rng.IntN(len(w.files))
 	m := w.files[i]
 	f, err := w.store.File(m.key, m.origin)
 	check(w.t, err)
 	defer f.Release()
-	switch n := w.rng.IntN(100); {
+	switch n := w.rng.IntN(108) - 8; {
+	case n < -3:
+		w.forget(m, f)
+	case n < 0:
+		w.setState(m, f)
 	case n < 30:
 		w.write(m, f)
 	case n < 45:
@@ -150,6 +161,7 @@ func (w *world) step() {
 	if want := (State{m.size(), m.base, m.written, got.Stored, m.dirty.total()}); got != want {
 		w.t.Fatalf("file %v has state %+v, want %+v", m.key, got, want)
 	}
+	w.checkLists(m, f)
 }
 
 func (w *world) housekeep() {
@@ -167,7 +179,7 @@ func (w *world) housekeep() {
 }
 
 func (w *world) write(m *modelFile, f *File) {
-	r, stable, at := w.pick(m), w.rng.IntN(4) == 0, fsys.Time(1+w.rng.Int64N(1000))
+	r, stable, at := w.pick(m), w.rng.IntN(4) == 0, fsys.Time(w.rng.Int64N(10)*w.rng.Int64N(100))
 	data := w.bytes(r.Len())
 	before, after, isStable, err := f.Write(slices.Clone(data), r.Start, stable, at)
 	if errors.Is(err, ErrFull) && !m.dirty.covers(r) {
@@ -185,7 +197,10 @@ func (w *world) write(m *modelFile, f *File) {
 	} else {
 		m.older = append(slices.Clip(m.older), m.content)
 	}
-	m.content, m.written = overwritten(m.content, data, r.Start-m.start), max(at, m.written+1)
+	m.content = overwritten(m.content, data, r.Start-m.start)
+	if at != 0 {
+		m.written = max(at, m.written+1)
+	}
 	m.dirty.add(r)
 	if m.pass != nil {
 		for _, b := range m.pass.batches {
@@ -218,10 +233,10 @@ func (w *world) renew(m *modelFile) {
 	if len(m.dirty) > 0 {
 		_, err := w.store.File(m.key, Origin{Generation: m.origin.Generation + 1})
 		wantError(w.t, err, ErrDirty)
-		return
 	}
 	m.letGo()
 	w.changeAtHome(m)
+	m.origin.Discard, m.dirty = len(m.dirty) > 0, nil
 	w.homeChanged()
 	f, err := w.store.File(m.key, m.origin)
 	check(w.t, err)
@@ -236,6 +251,7 @@ func (m *modelFile) fetch(r fsys.Range) []byte {
 
 func (w *world) read(m *modelFile, f *File) {
 	r := w.pick(m)
+	w.readClean(m, f, r)
 	if missing := f.Missing(r); len(missing) > 0 {
 		wantReadError(w.t, f, r, ErrMiss)
 		fill, err := f.Reserve(r)
@@ -255,14 +271,20 @@ func (w *world) read(m *modelFile, f *File) {
 func (w *world) stepFill(m *modelFile, f *File) {
 	if m.fill == nil {
 		r := w.pick(m)
-		fill, err := f.Reserve(r)
+		begin := f.Reserve
+		if m.borrowed = w.rng.IntN(3) == 0; m.borrowed {
+			begin = f.Borrow
+		}
+		fill, err := begin(r)
 		if !errors.Is(err, ErrFull) {
 			check(w.t, err)
-			m.fill, m.fillAt, m.fetched, m.fillLost = fill, r.Start, m.fetch(r), false
+			m.fill, m.pinned, m.fetched, m.fillLost, m.baseRose = fill, r, m.fetch(r), false, false
 		}
 		return
 	}
-	if err := m.fill.Put(m.fillAt, m.fetched); m.fillLost {
+	if m.borrowed {
+		w.readOver(m)
+	} else if err := m.fill.Put(m.pinned.Start, m.fetched); m.fillLost {
 		wantError(w.t, err, ErrSuperseded)
 	} else {
 		check(w.t, err)

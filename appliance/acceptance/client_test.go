@@ -21,13 +21,19 @@ import (
 
 type handle = []byte
 
+// caller is a connection, or something that stands for one.
+type caller interface {
+	Do(context.Context, oncrpc.Call, func(*xdr.Decoder)) error
+	Close()
+}
+
 // client makes NFSv3 calls. It encodes with go-nfs-client, so that it
 // shares no mistake with the server. That library's own calls will not do: they
 // cache, repeat themselves unasked, and lack LINK and unstable writes.
 type client struct {
 	t       *testing.T
 	address string
-	rpc     *oncrpc.Client
+	rpc     caller
 	root    handle
 	who     fsys.Cred // root at first
 }

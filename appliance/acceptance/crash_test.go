@@ -48,7 +48,9 @@ func newCutShort(t *testing.T, size, bytes int) cutShort {
 	s.awaitSent(sent + int64(bytes))
 	s.link.Silence()
 	check(t, s.Kill())
-	<-flushed
+	if <-flushed == nil {
+		t.Log("the flush finished before the link fell silent")
+	}
 	return cutShort{s, home, data}
 }
 

@@ -3,6 +3,7 @@ package acceptance
 import (
 	"io/fs"
 	"maps"
+	"math"
 	"math/rand/v2"
 	"os"
 	"path"
@@ -15,10 +16,11 @@ import (
 
 // node is a file in the model: a plain file system in memory.
 type node struct {
-	number     uint64
+	number     uint64 // also its group, by which home's file can be told
 	kind, mode uint32
 	links      uint32
 	data       []byte // or a symlink's target
+	changed    []span // by each write or truncation so far
 	children   map[string]*node
 
 	// What the client has learnt. With the link down it keeps to these, since
@@ -28,6 +30,11 @@ type node struct {
 	seen   map[string]bool // names looked up or made
 	listed bool
 }
+
+// span is the bytes from start up to end.
+type span struct{ start, end int }
+
+const beyondTheEnd = math.MaxInt
 
 // place is a name in a directory. It may be vacant.
 type place struct {
@@ -62,6 +69,11 @@ func (p place) set(n *node) {
 
 func (n *node) isDir() bool { return n.kind == nfs.NF3Dir }
 
+func (n *node) truncate(size int) {
+	n.changed = append(n.changed, span{min(size, len(n.data)), beyondTheEnd})
+	n.resize(size)
+}
+
 func (n *node) resize(size int) {
 	if size <= len(n.data) {
 		n.data = n.data[:size]
@@ -71,6 +83,7 @@ func (n *node) resize(size int) {
 }
 
 func (n *node) write(offset int, data []byte) {
+	n.changed = append(n.changed, span{min(offset, len(n.data)), offset + len(data)})
 	n.resize(max(len(n.data), offset+len(data)))
 	copy(n.data[offset:], data)
 }
@@ -101,7 +114,7 @@ func (m *model) places() []place {
 
 // facts leaves out the content and the mtime.
 func (n *node) facts() facts {
-	return factsOf(nfs.Fattr{Type: n.kind, FileMode: n.mode, Nlink: n.links, Fileid: n.number})
+	return factsOf(nfs.Fattr{Type: n.kind, FileMode: n.mode, Nlink: n.links, GID: uint32(n.number), Fileid: n.number})
 }
 
 func (m *model) tree() tree {
@@ -127,6 +140,7 @@ func newModel(t *testing.T, rng *rand.Rand, dir string) *model {
 	t.Helper()
 	m := &model{}
 	m.root = m.newNode(nfs.NF3Dir, 0o777, nil)
+	check(t, os.Chown(dir, 0, int(m.root.number)))
 	parents, files := []place{{path: "."}}, []place{}
 	dirs := map[string]*node{".": m.root}
 	for i := range 70 {
@@ -144,7 +158,6 @@ func newModel(t *testing.T, rng *rand.Rand, dir string) *model {
 		case i%13 == 0:
 			p.set(m.newNode(nfs.NF3Lnk, 0o777, []byte("elsewhere")))
 			check(t, os.Symlink("elsewhere", file))
-			continue
 		case i%11 == 0 && len(files) > 0:
 			other := pick(rng, files)
 			p.set(other.node())
@@ -158,7 +171,10 @@ func newModel(t *testing.T, rng *rand.Rand, dir string) *model {
 			files = append(files, p)
 			check(t, os.WriteFile(file, p.node().data, 0))
 		}
-		check(t, os.Chmod(file, fs.FileMode(p.node().mode)))
+		check(t, os.Lchown(file, 0, int(p.node().number)))
+		if p.node().kind != nfs.NF3Lnk {
+			check(t, os.Chmod(file, fs.FileMode(p.node().mode)))
+		}
 	}
 	return m
 }

@@ -10,6 +10,7 @@ import (
 
 	"github.com/willscott/go-nfs-client/nfs"
 
+	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/nfs3wire"
 )
 
@@ -177,6 +178,7 @@ func (r *trial) make(kind uint32) {
 		n.mode, n.data = 0o777, fmt.Appendf(nil, "../%s/%d", pick(r.rng, names), n.number)
 	}
 	r.note("make %q, kind %d, mode %o", p.path, kind, n.mode)
+	r.client.who.GID = fsys.GID(n.number)
 	made := r.change(func() (err error) {
 		switch kind {
 		case nfs.NF3Reg:
@@ -271,7 +273,7 @@ func (r *trial) truncate() {
 	size := r.someOffset(p.node())
 	r.note("truncate %q to %d", p.path, size)
 	r.expect(r.client.setAttr(p.node().handle, withSize(int64(size))), nfs3wire.OK)
-	p.node().resize(size)
+	p.node().truncate(size)
 }
 
 // write needs no home: one outage's writes are far too few to fill the cache.

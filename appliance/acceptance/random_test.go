@@ -40,6 +40,8 @@ type trial struct {
 	linkDown bool
 	mendedAt time.Time
 	history  []string
+	// beforeStep, if set, runs between calls.
+	beforeStep func()
 }
 
 func newTrial(t *testing.T, seed uint64) *trial {
@@ -60,6 +62,9 @@ func (r *trial) connect(e lab.Endpoint) {
 }
 
 func (r *trial) note(format string, args ...any) {
+	if r.beforeStep != nil {
+		r.beforeStep()
+	}
 	r.history = append(r.history, fmt.Sprintf("%d: ", len(r.history))+fmt.Sprintf(format, args...))
 }
 

@@ -11,29 +11,53 @@ import (
 type job struct {
 	name, title string
 	shape
-	// overLink jobs are held against the link, the others against the local disk.
-	overLink bool
-	// measure returns blocks, or calls, a second.
-	measure func(context.Context, *rig, peer, shape) (float64, error)
+	table   table
+	measure measurement
 }
 
+// measurement returns blocks, or calls, a second. For the table elasticity it
+// returns seconds.
+type measurement func(context.Context, *rig, peer, shape) (float64, error)
+
+// table says what a job is held against.
+type table int
+
+const (
+	overLink table = iota
+	onDisk
+	overStreams
+	withCopies
+	elasticity
+)
+
 var jobs = []job{
-	{"cold-read", "cold read, 4 x 64 KiB in flight", shape{64 * kibibyte, 4}, true, coldRead},
-	{"write-back", "write-back", shape{mebibyte, 8}, true, writeBack},
-	{"read-1m", "cached 1 MiB reads, 8 in flight", shape{mebibyte, 8}, false, cachedReads},
-	{"read-4k-1", "cached 4 KiB random reads, 1 in flight", shape{4 * kibibyte, 1}, false, cachedReads},
-	{"read-4k-32", "cached 4 KiB random reads, 32 in flight", shape{4 * kibibyte, 32}, false, cachedReads},
-	{"write-4k-1", "4 KiB FILE_SYNC random writes, 1 in flight", shape{4 * kibibyte, 1}, false, syncWrites},
-	{"write-4k-32", "4 KiB FILE_SYNC random writes, 32 in flight", shape{4 * kibibyte, 32}, false, syncWrites},
-	{"write-1m", "1 MiB writes, 8 in flight, then COMMIT", shape{mebibyte, 8}, false, streamingWrites},
-	{"create", "creates, 32 in flight", shape{1, 32}, false, creates},
+	{"cold-read", "cold read, 4 x 64 KiB in flight", shape{64 * kibibyte, 4}, overLink, coldRead},
+	{"write-back", "write-back", shape{mebibyte, 8}, overLink, writeBack},
+	{"read-1m", "cached 1 MiB reads, 8 in flight", shape{mebibyte, 8}, onDisk, cachedReads},
+	{"read-4k-1", "cached 4 KiB random reads, 1 in flight", shape{4 * kibibyte, 1}, onDisk, cachedReads},
+	{"read-4k-32", "cached 4 KiB random reads, 32 in flight", shape{4 * kibibyte, 32}, onDisk, cachedReads},
+	{"write-4k-1", "4 KiB FILE_SYNC random writes, 1 in flight", shape{4 * kibibyte, 1}, onDisk, syncWrites},
+	{"write-4k-32", "4 KiB FILE_SYNC random writes, 32 in flight", shape{4 * kibibyte, 32}, onDisk, syncWrites},
+	{"write-1m", "1 MiB writes, 8 in flight, then COMMIT", shape{mebibyte, 8}, onDisk, streamingWrites},
+	{"create", "creates, 32 in flight", shape{1, 32}, onDisk, creates},
+	{"nxm-read", "ingest of one file", shape{mebibyte, 16}, overStreams, onCluster(ingest)},
+	{"nxm-write", "write-back of one file", shape{mebibyte, 8}, overStreams, onCluster(parallelWriteBack)},
+	{"copied-4k-32", "4 KiB FILE_SYNC random writes, 32 in flight", shape{4 * kibibyte, 32}, withCopies, onCluster(copiedWrites)},
+	{"join", "a fourth node joins", shape{64 * kibibyte, 32}, elasticity, onCluster(withDirtyFiles(join))},
+	{"leave", "one of three nodes leaves", shape{64 * kibibyte, 32}, elasticity, onCluster(withDirtyFiles(leave))},
 }
 
 func (j job) peers() []peer {
-	if j.overLink {
+	switch j.table {
+	case overLink:
 		return []peer{nearside, distant}
+	case onDisk:
+		return []peer{nearside, local, distant}
+	case elasticity:
+		return []peer{threeNodes}
+	default:
+		return []peer{threeNodes, oneNode}
 	}
-	return []peer{nearside, local, distant}
 }
 
 const noLimit = time.Hour

@@ -29,9 +29,13 @@ type settings struct {
 	// largeSize is for sequential jobs, hotSize for those on cached data.
 	largeSize, hotSize int64
 	creates            int64
+	// streamRate caps each gateway's bytes a second with each server, and streamSize
+	// is each such stream's share of a file. Nine shares must fit in largeSize.
+	streamRate, streamSize int64
+	dirtyFiles             int64
 }
 
-var needs = []lab.Need{lab.NeedGanesha, lab.NeedLibnfs}
+var needs = []lab.Need{lab.NeedGanesha, lab.NeedLibnfs, lab.NeedSubnet}
 
 func main() {
 	s, err := parse(os.Args[1:], os.Stderr)
@@ -61,7 +65,7 @@ func isolateAndRun(s settings) error {
 }
 
 func parse(args []string, usage io.Writer) (settings, error) {
-	s := settings{largeSize: 400 * mebibyte, hotSize: 128 * mebibyte, creates: 5000}
+	s := settings{largeSize: 400 * mebibyte, hotSize: 128 * mebibyte, creates: 5000, streamSize: 44 * mebibyte, dirtyFiles: 1024}
 	var names []string
 	for _, j := range jobs {
 		names = append(names, j.name)
@@ -70,9 +74,10 @@ func parse(args []string, usage io.Writer) (settings, error) {
 	flags.SetOutput(usage)
 	chosen := flags.String("jobs", strings.Join(names, ","), "the jobs to run")
 	flags.IntVar(&s.rounds, "rounds", 5, "turns for each server at each job")
-	flags.StringVar(&s.dir, "dir", "/var/tmp", "a directory on the disk to measure, with 3 GiB free")
+	flags.StringVar(&s.dir, "dir", "/var/tmp", "a directory on the disk to measure, with 4 GiB free")
 	flags.DurationVar(&s.roundTrip, "rtt", 30*time.Millisecond, "the link's round trip")
 	flags.DurationVar(&s.duration, "duration", 2*time.Second, "the length of a turn on cached data")
+	flags.Int64Var(&s.streamRate, "stream", 3e6, "the bytes a second between one gateway and one server of a cluster")
 	quick := flags.Bool("quick", false, "one tiny round, only to see that it all works")
 	if err := flags.Parse(args); err != nil {
 		return s, err
@@ -80,10 +85,11 @@ func parse(args []string, usage io.Writer) (settings, error) {
 	switch {
 	case flags.NArg() > 0:
 		return s, fmt.Errorf("unexpected argument %q", flags.Arg(0))
-	case s.rounds < 1 || s.duration <= 0 || s.roundTrip < 0:
-		return s, errors.New("-rounds and -duration must be positive, and -rtt not negative")
+	case s.rounds < 1 || s.duration <= 0 || s.streamRate < 1 || s.roundTrip < 0:
+		return s, errors.New("-rounds, -duration and -stream must be positive, and -rtt not negative")
 	case *quick:
-		s.rounds, s.duration, s.largeSize, s.hotSize, s.creates = 1, 50*time.Millisecond, 4*mebibyte, 2*mebibyte, 50
+		s.rounds, s.duration, s.largeSize, s.hotSize, s.creates = 1, 50*time.Millisecond, 9*mebibyte, 2*mebibyte, 50
+		s.streamSize, s.dirtyFiles = mebibyte, 16
 	}
 	for name := range strings.SplitSeq(*chosen, ",") {
 		i := slices.Index(names, name)

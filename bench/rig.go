@@ -60,6 +60,7 @@ type rig struct {
 	link        *wan.Link
 	farHome     lab.Endpoint
 	appliance   *lab.Appliance
+	cluster     *cluster // during a turn on one
 	turn        int
 }
 
@@ -80,6 +81,7 @@ func (r *rig) start(ctx context.Context) (err error) {
 	}
 	for name, size := range map[string]int64{
 		"pattern": r.largeSize, "home/" + largeFile: r.largeSize,
+		"shared/" + string(oneNode): r.transferSize(oneNode), "shared/" + string(threeNodes): r.transferSize(threeNodes),
 		"home/" + hotFile: r.hotSize, "local/" + hotFile: r.hotSize,
 		"home/" + diskFile(nearside): r.hotSize, "home/" + diskFile(distant): r.hotSize, "local/" + diskFile(local): r.hotSize,
 	} {
@@ -152,6 +154,9 @@ func (r *rig) close() error {
 }
 
 func (r *rig) endpoint(p peer) lab.Endpoint {
+	if p.nodes() > 0 {
+		return r.cluster.nodes[0].Endpoint
+	}
 	return map[peer]lab.Endpoint{nearside: r.appliance.Endpoint, local: r.local.Endpoint, distant: r.farHome}[p]
 }
 

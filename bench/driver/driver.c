@@ -8,6 +8,7 @@
 //   write               fills a new file from PATTERN with unstable writes, and commits it
 //   random-write        overwrites with FILE_SYNC writes; SEED varies the bytes
 //   create              makes a directory, and SIZE / BLOCK empty files in it
+//   create-full         the same, and gives file i block i of PATTERN, with a FILE_SYNC write
 //   remove              removes the file
 // Random actions go on for SECONDS; the others end then or after SIZE bytes. What was written
 // or created is read back once the clock has stopped.
@@ -127,16 +128,18 @@ static void send_read(uint64_t i) {
 	sent(rpc_nfs3_read_async(rpc, on_read, &args, (void *)(uintptr_t)i));
 }
 
-static void send_write(uint64_t i) {
-	WRITE3args args = {.file = file, .offset = i * block, .count = block, .stable = stability, .data = {block, bytes_of(i)}};
+static void send_write_at(nfs_fh3 to, uint64_t offset, uint64_t i) {
+	WRITE3args args = {.file = to, .offset = offset, .count = block, .stable = stability, .data = {block, bytes_of(i)}};
 	sent(rpc_nfs3_write_async(rpc, on_write, &args, NULL));
 }
 
+static void send_write(uint64_t i) { send_write_at(file, i * block, i); }
+
 static const sattr3 usual_mode = {.mode = {.set_it = 1, .set_mode3_u.mode = 0755}};
 
-static void send_create_at(diropargs3 where) {
+static void send_create_at(diropargs3 where, rpc_cb then, void *extra) {
 	CREATE3args args = {.where = where, .how = {.mode = GUARDED, .createhow3_u.g_obj_attributes = usual_mode}};
-	sent(rpc_nfs3_create_async(rpc, on_done, &args, "create"));
+	sent(rpc_nfs3_create_async(rpc, then, &args, extra));
 }
 
 // The result is good until the next call.
@@ -146,7 +149,17 @@ static diropargs3 numbered(uint64_t i) {
 	return (diropargs3){file, name};
 }
 
-static void send_create(uint64_t i) { send_create_at(numbered(i)); }
+static void send_create(uint64_t i) { send_create_at(numbered(i), on_done, "create"); }
+
+CALLBACK(on_create_fill) {
+	answered("create", status, reply);
+	post_op_fh3 *made = &((CREATE3res *)reply)->CREATE3res_u.resok.obj;
+	if (!made->handle_follows)
+		fail("create: no handle");
+	send_write_at(made->post_op_fh3_u.handle, 0, (uintptr_t)extra);
+}
+
+static void send_create_full(uint64_t i) { send_create_at(numbered(i), on_create_fill, (void *)(uintptr_t)i); }
 
 static void send_lookup(uint64_t i) { sent(rpc_nfs3_lookup_async(rpc, on_done, &(LOOKUP3args){numbered(i)}, "lookup")); }
 
@@ -212,8 +225,8 @@ int main(int argc, char **argv) {
 	diropargs3 where = {root, argv[7]};
 
 	if (strcmp(action, "write") == 0)
-		send_create_at(where);
-	if (strcmp(action, "create") == 0)
+		send_create_at(where, on_done, "create");
+	if (strcmp(action, "create") == 0 || strcmp(action, "create-full") == 0)
 		sent(rpc_nfs3_mkdir_async(rpc, on_done, &(MKDIR3args){where, usual_mode}, "mkdir"));
 	wait_until(0);
 	call(rpc_nfs3_lookup_async(rpc, on_lookup, &(LOOKUP3args){where}, NULL));
@@ -233,6 +246,9 @@ int main(int argc, char **argv) {
 	} else if (strcmp(action, "create") == 0) {
 		measure(send_create, false, seconds, false);
 		read_back(send_lookup);
+	} else if (strcmp(action, "create-full") == 0) {
+		stability = FILE_SYNC;
+		measure(send_create_full, false, seconds, false);
 	} else if (strcmp(action, "remove") == 0) {
 		double start = now();
 		call(rpc_nfs3_remove_async(rpc, on_done, &(REMOVE3args){where}, "remove"));

@@ -25,15 +25,13 @@ func ip(t *testing.T, format string, args ...any) string {
 	return string(output)
 }
 
-func floatingConfiguration() string {
-	return "cache_size: 64M\n" + exportOf("/vms", "dir:home", "clients: 192.0.2.0/24", "root_squash: no")
-}
+var floatingConfiguration = "cache_size: 64M\n" + exportOf("/vms", "dir:home", "clients: 192.0.2.0/24", "root_squash: no")
 
 func TestFloatingAddressesNeedCapabilities(t *testing.T) {
 	members, peers := newSite(t).members(1)
 	a := members[0]
 	listen := fmt.Sprintf("listen: {nfs: %d, portmap: off, admin: 0}\n", lab.FreePort())
-	a.join(peers, listen+floatingConfiguration(), "addresses: "+floatingAddress+"/24")
+	a.join(peers, listen+floatingConfiguration, "addresses: "+floatingAddress+"/24")
 	a.run("serve").exit(1, "cluster.addresses", "CAP_NET_ADMIN")
 	if a.exists("a") {
 		t.Error("the start that failed made its data_dir")
@@ -57,7 +55,7 @@ func TestLinuxWritesOnThroughAFloatingAddress(t *testing.T) {
 		ip(t, "-n %s link set eth0 up", space)
 		ip(t, "-n %s addr add %s/24 dev eth0", space, m.address)
 		m.site = &site{t: t, dir: s.dir, program: s.program, network: space}
-		m.join("192.0.2.1, 192.0.2.2, 192.0.2.3", floatingConfiguration(), "addresses: "+floatingAddress+"/24")
+		m.join("192.0.2.1, 192.0.2.2, 192.0.2.3", floatingConfiguration, "addresses: "+floatingAddress+"/24")
 	}
 	serveAll(members...)
 	holder := func() *member {
@@ -75,12 +73,14 @@ func TestLinuxWritesOnThroughAFloatingAddress(t *testing.T) {
 	// The guest shares the site's folder, and counts its writes in a file there.
 	guest := lab.StartGuest(t, fmt.Sprintf(`
 		ip addr add 192.0.2.50/24 dev vec0
-		mount -t nfs -o vers=3,nolock %s:/vms /mnt
+		mount -t nfs -o vers=3,nolock,sync %s:/vms /mnt
 		cd %s
+		mkfifo /run/never # to sleep without starting a process
 		for ((i = 1; ; i++)); do
-			echo $i | dd of=/mnt/log oflag=append,sync conv=notrunc status=none
-			echo $i | dd of=progress oflag=append,sync conv=notrunc status=none
-			if ls | grep -q enough; then break; fi
+			echo $i >>/mnt/log
+			echo $i >>progress
+			if [[ -e enough ]]; then break; fi
+			read -t 0.05 <>/run/never || true
 		done
 		cmp /mnt/log progress`, floatingAddress, s.dir))
 	written := func() string {

@@ -276,7 +276,10 @@ func TestRepeatedCallIsNotAppliedTwice(t *testing.T) {
 		},
 		func(ctx context.Context, s *site) error { _, err := s.Remove(ctx, me, top, "old"); return err },
 		func(ctx context.Context, s *site) error { _, _, err := s.Link(ctx, me, file, top, "g"); return err },
-		func(ctx context.Context, s *site) error { _, _, err := s.Rename(ctx, me, top, "g", top, "h"); return err },
+		func(ctx context.Context, s *site) error {
+			_, _, err := s.Rename(ctx, me, top, "g", top, "h")
+			return err
+		},
 		func(ctx context.Context, s *site) error {
 			_, err := s.SetAttr(ctx, me, file, fsys.Change{Fields: fsys.FieldSize | fsys.FieldMode, Mode: 0o600}, nil)
 			return err

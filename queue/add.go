@@ -1,6 +1,7 @@
 package queue
 
 import (
+	"iter"
 	"slices"
 
 	"github.com/nearside/nearside/internal/catalog"
@@ -51,14 +52,40 @@ func Add(tx *catalog.Tx, u catalog.Update) {
 func above(tx *catalog.Tx, object *catalog.Inode, u *catalog.Update) []fsys.FileID {
 	places := u.Places()
 	if places == nil && !object.IsRoot() {
-		places = []catalog.Place{object.Place}
+		places = namesOf(tx, object)
 	}
-	var dirs []fsys.FileID
+	// A directory that lost its name does not lead to the top, by which a flush goes.
+	dirs := []fsys.FileID{tx.Export(object.Export).Root}
 	for _, at := range places {
 		dirs = append(dirs, tx.Ancestry(at.Dir)...)
 	}
 	slices.Sort(dirs)
 	return slices.Compact(dirs)
+}
+
+// namesOf lists the names that a file may have. Its Place is only the last that
+// it was given, and may have been removed since.
+func namesOf(tx *catalog.Tx, object *catalog.Inode) []catalog.Place {
+	places := []catalog.Place{object.Place}
+	if object.IsDir() || object.Links == 1 && tx.Entry(object.Place).Child == object.ID {
+		return places
+	}
+	places = append(places, object.Home.Places...)
+	for u := range updatesOf(object, tx.Update) {
+		if places = append(places, u.Places()...); len(places) > longestCancel {
+			break
+		}
+	}
+	return places
+}
+
+// updatesOf yields the updates that have node as their Object, newest first.
+func updatesOf(node *catalog.Inode, read func(catalog.Seq) *catalog.Update) iter.Seq[*catalog.Update] {
+	return func(yield func(*catalog.Update) bool) {
+		for u := read(node.Queued.Last); u != nil && yield(u); {
+			u = read(u.Prev)
+		}
+	}
 }
 
 // count steps every counter that u is part of.
@@ -150,7 +177,7 @@ func cancel(tx *catalog.Tx, object *catalog.Inode) bool {
 		return false
 	}
 	var chain []*catalog.Update
-	for u := tx.Update(object.Queued.Last); u != nil; u = tx.Update(u.Prev) {
+	for u := range updatesOf(object, tx.Update) {
 		if u.Attempted || u.Victim != 0 {
 			return false
 		}

@@ -143,7 +143,7 @@ func (c call) dropUnseen(m *merger, listed catalog.Stamp, unseen map[string]stru
 			lookups.SetLimit(parallelLookups)
 			for i := range page {
 				lookups.Go(func() (err error) {
-					page[i].file, err = c.homeLookup(catalog.Place{Dir: m.dir, Name: page[i].name})
+					page[i].file, err = c.queue.Lookup(c.ctx, c.who, catalog.Place{Dir: m.dir, Name: page[i].name})
 					return err
 				})
 			}

@@ -202,3 +202,12 @@ func TestTreeRemovedAtHomeIsForgotten(t *testing.T) {
 		})
 	})
 }
+
+func TestAbsentNameInADirectoryWhoseHandleWentStale(t *testing.T) {
+	s := startSite(t, files{"d/f": ""})
+	s.id("d/f")
+	s.ok(os.Rename(s.homePath("d"), s.homePath("old")))
+	s.putAtHome("d/", "")
+	_, err := s.stat("d/absent")
+	s.fails(err, fsys.ErrNotExist)
+}

@@ -143,7 +143,7 @@ func (c call) noteGuess(dir *catalog.Inode) error {
 func (c call) lookupAtHome(at catalog.Place, generation uint64, askedBefore bool) error {
 	m := c.newMerger(at.Dir)
 	defer m.watch.Close()
-	file, err := c.homeLookup(at)
+	file, err := c.queue.Lookup(c.ctx, c.who, at)
 	if err != nil {
 		return c.noteIfLost(at.Dir, m.when, err)
 	}
@@ -157,19 +157,6 @@ func (c call) lookupAtHome(at catalog.Place, generation uint64, askedBefore bool
 		c.countRoundTrips(at.Dir, 1)
 	}
 	return nil
-}
-
-// homeLookup returns nil for a name that is free at home.
-func (c call) homeLookup(at catalog.Place) (found *remote.File, err error) {
-	err = c.queue.AtHome(c.ctx, c.who, at.Dir, func(ctx context.Context, home remote.Home, dir remote.Handle) error {
-		file, err := home.Lookup(ctx, c.who, dir, at.Name)
-		if errors.Is(err, fsys.ErrNotExist) {
-			return nil
-		}
-		found = &file
-		return err
-	})
-	return found, err
 }
 
 // ReadLink returns a symlink's target.

@@ -42,6 +42,15 @@ func (q *Queue) Stat(ctx context.Context, who fsys.Cred, id fsys.FileID) (file r
 	return file, err
 }
 
+// Lookup is Home.Lookup by way of AtHome. A name that is free gives nil.
+func (q *Queue) Lookup(ctx context.Context, who fsys.Cred, at catalog.Place) (file *remote.File, err error) {
+	err = q.link.Do(ctx, func(ctx context.Context, home remote.Home) (err error) {
+		file, err = session{q, ctx, home, who}.lookup(at)
+		return err
+	})
+	return file, err
+}
+
 // stat also returns the inode as it is bound once home has answered.
 func (s session) stat(id fsys.FileID) (node *catalog.Inode, file remote.File, err error) {
 	err = s.chase(id, 0, func(bound *catalog.Inode) (err error) {

@@ -88,10 +88,12 @@ func (c call) miss(ask func() error) error {
 		case !c.options.BlockOffline && (c.link.Down() || try == missTries):
 			return fmt.Errorf("not cached, and %w", err)
 		}
-		select {
-		case <-probed:
-		case <-c.ctx.Done():
-			return c.ctx.Err()
+		if !c.link.Down() { // or else it may be paused, with no probe to come
+			select {
+			case <-probed:
+			case <-c.ctx.Done():
+				return c.ctx.Err()
+			}
 		}
 		if c.options.BlockOffline {
 			if err := c.park(); err != nil {

@@ -152,3 +152,18 @@ func TestAnotherHomeNeedsConfirmation(t *testing.T) {
 	s.homeHolds("queued", "x")
 	s.lists("", "queued")
 }
+
+func TestPlannedOutageParksOnlySoManyCalls(t *testing.T) {
+	s := startSite(t, nil, blockOffline)
+	s.ok(s.Disconnect())
+	results := make(chan error)
+	for range maxParked + 1 {
+		go func() { _, _, err := s.Lookup(s.ctx, s.who, s.Root(), "f"); results <- err }()
+	}
+	s.eventually("they are parked", func() bool { return s.parked.Load() >= maxParked })
+	s.fails(<-results, fsys.ErrBusy)
+	s.ok(s.Connect())
+	for range maxParked {
+		s.fails(<-results, fsys.ErrNotExist)
+	}
+}

@@ -167,3 +167,25 @@ func TestPlannedOutageParksOnlySoManyCalls(t *testing.T) {
 		s.fails(<-results, fsys.ErrNotExist)
 	}
 }
+
+func TestMadeUpDirectoriesTakeHomesModeDespiteOtherUpdates(t *testing.T) {
+	s := newSite(t)
+	s.ok(os.Chmod(s.homeDir, 0o750))
+	s.ok(os.Mkdir(s.homePath("touched"), 0o700))
+	s.ok(os.Mkdir(s.homePath("chmodded"), 0o700))
+	s.home.rig(refuseAll)
+	s.start()
+	s.put("short-lived", "")
+	s.rm("short-lived")
+	s.mkdir("touched")
+	s.ok(s.trySet("touched", fsys.Change{Fields: fsys.FieldMTimeNow}))
+	s.mkdir("chmodded")
+	s.chmod("chmodded", 0o711)
+	s.mend()
+	s.flush()
+	for name, want := range map[string]fsys.Mode{"": 0o750, "touched": 0o700, "chmodded": 0o711} {
+		if edge, home := s.attr(name).Mode, s.homeInfo(name).Mode().Perm(); edge != want || fsys.Mode(home) != want {
+			t.Errorf("%q has mode %o at the edge and %o at home, want %o", name, edge, home, want)
+		}
+	}
+}

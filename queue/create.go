@@ -135,11 +135,11 @@ func (a *attempt) joinDirectory(object *catalog.Inode, file remote.File) error {
 	} else if err := a.completeCreate(object, file); err != nil {
 		return err
 	}
-	a.record(object.ID, func(_ *catalog.Tx, dir *catalog.Inode) {
+	a.record(object.ID, func(tx *catalog.Tx, dir *catalog.Inode) {
 		dir.Listing.At, dir.Home.Checked = 0, 0
 		if !a.doubt {
 			dir.Listing.Complete, dir.Listing.Guessed = false, true
-			takeAccess(dir, file.Attr, 1)
+			takeAccess(tx, dir, file.Attr)
 		}
 	})
 	return nil

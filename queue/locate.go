@@ -226,7 +226,7 @@ func (q *Queue) BindRoot(ctx context.Context, home remote.Home) error {
 		export.AnyRoot = false
 		if first {
 			root.Home.Seen, root.Home.Checked = file.Attr, now()
-			takeAccess(root, file.Attr, 0)
+			takeAccess(tx, root, file.Attr)
 			if !root.Busy() {
 				root.Links, root.Size, root.Used = file.Attr.Links, file.Attr.Size, file.Attr.Used
 				root.ATime, root.MTime = file.Attr.ATime, file.Attr.MTime
@@ -237,10 +237,20 @@ func (q *Queue) BindRoot(ctx context.Context, home remote.Home) error {
 }
 
 // takeAccess gives a directory that the edge made up the mode and owner that
-// home turns out to have, unless more than own updates to it are queued.
-func takeAccess(dir *catalog.Inode, home fsys.Attr, own uint32) {
-	if dir.Queued.Updates <= own {
-		dir.Mode, dir.UID, dir.GID = home.Mode, home.UID, home.GID
+// home turns out to have, but for what a queued update sets.
+func takeAccess(tx *catalog.Tx, dir *catalog.Inode, home fsys.Attr) {
+	var queued fsys.Change
+	for u := range updatesOf(dir, tx.Update) {
+		queued.Fields |= u.Change.Fields
+	}
+	if !queued.Has(fsys.FieldMode) {
+		dir.Mode = home.Mode
+	}
+	if !queued.Has(fsys.FieldUID) {
+		dir.UID = home.UID
+	}
+	if !queued.Has(fsys.FieldGID) {
+		dir.GID = home.GID
 	}
 	dir.Touch(now())
 }

@@ -136,3 +136,28 @@ func TestRemovingTheEdgesFileSettlesAClashOfNames(t *testing.T) {
 	_, err := s.stat("f.edge")
 	s.fails(err, fsys.ErrNotExist)
 }
+
+func TestRemovalSparesARewriteThatKeptSizeAndMTime(t *testing.T) {
+	s := startSite(t, files{"removed": "old", "replaced": "old", "new": "new"})
+	s.rm("removed")
+	s.mv("new", "replaced")
+	for _, name := range []string{"removed", "replaced"} {
+		mtime := s.homeInfo(name).ModTime()
+		s.putAtHome(name, "NEW")
+		s.ok(os.Chtimes(s.homePath(name), time.Time{}, mtime))
+	}
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.homeHolds("removed", "NEW")
+	s.homeHolds("replaced", "NEW")
+}
+
+func TestRemovalSparesASymlinkThatWasMadeAgain(t *testing.T) {
+	s := startSite(t, nil)
+	s.ok(os.Symlink("old", s.homePath("current")))
+	s.rm("current")
+	time.Sleep(12 * time.Millisecond)
+	s.ok(os.Remove(s.homePath("current"))) // most file systems reuse its number
+	s.ok(os.Symlink("new", s.homePath("current")))
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.homeLists("", "current")
+}

@@ -147,8 +147,10 @@ func (a *attempt) checkRemovable(id fsys.FileID, there remote.File) error {
 		return err
 	case !a.isStill(node, there):
 		return clash("the name holds another file at home")
-	case !sameData(node, there.Attr):
+	case !Untouched(node, there.Attr, false):
 		return errChanged
+	case node.Kind == fsys.Symlink && there.Attr.MTime != node.Home.Seen.MTime && there.Attr.MTime != node.MTime:
+		return errChanged // it was made again, and got the same number
 	}
 	return nil
 }

@@ -5,6 +5,7 @@ import (
 	"maps"
 	"os"
 	"path/filepath"
+	"sync"
 	"testing"
 	"time"
 
@@ -160,4 +161,20 @@ func TestRemovalSparesASymlinkThatWasMadeAgain(t *testing.T) {
 	s.ok(os.Symlink("new", s.homePath("current")))
 	s.fails(s.Flush(s.ctx, ""), ErrHeld)
 	s.homeLists("", "current")
+}
+
+func TestClashOfNamesAfterACutIsSettledByRemovalToo(t *testing.T) {
+	s := startSite(t, nil)
+	s.put("f", "EDGE")
+	s.putAtHome("f", "HOME")
+	var cut sync.Once
+	s.home.on("create", func(c homeCall) error {
+		err := c.run()
+		cut.Do(func() { err = remote.ErrUnreachable })
+		return err
+	})
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.rm("f")
+	s.flush()
+	s.homeHolds("f", "HOME")
 }

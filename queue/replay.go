@@ -215,7 +215,7 @@ func (q *Queue) letGo(a *attempt, cause error) {
 func hold(tx *catalog.Tx, u *catalog.Update, cause error, doubt bool) {
 	u.Hold = catalog.Hold{Cause: cause.Error(), Conflict: errors.As(cause, new(clash))}
 	u.Failures++
-	if u.At.Dir != 0 && !doubt && (u.Hold.Conflict || refused(cause)) {
+	if u.At.Dir != 0 && (errors.Is(cause, errTaken) || !doubt && (u.Hold.Conflict || refused(cause))) {
 		u.Attempted = false // what is under the name now is not of our making
 		if at, ok := newName(u); ok {
 			tx.Inode(u.Object).Home.DropPlace(at)

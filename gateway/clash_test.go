@@ -178,3 +178,17 @@ func TestClashOfNamesAfterACutIsSettledByRemovalToo(t *testing.T) {
 	s.flush()
 	s.homeHolds("f", "HOME")
 }
+
+func TestFileThatBothSidesRemovedHoldsNothing(t *testing.T) {
+	s := startSite(t, files{"f": "old"})
+	s.write(s.id("f"), 0, "EDGE")
+	s.ln("f", "twin")
+	s.mv("f", "moved")
+	s.ok(os.Remove(s.homePath("f")))
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.rm("moved")
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.rm("twin")
+	s.flush()
+	s.homeLists("")
+}

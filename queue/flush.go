@@ -64,7 +64,7 @@ func (q *Queue) Flush(ctx context.Context, file fsys.FileID, parents []fsys.File
 		if left == 0 {
 			return nil
 		}
-		if u, err := q.catalog.Update(obstacle); err == nil && u != nil {
+		if u := q.readUpdate(obstacle); u != nil {
 			return fmt.Errorf("%w: %s %q: %s", ErrHeld, u.Op, q.PathOf(u), u.Hold.Cause)
 		}
 		select {

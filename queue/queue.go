@@ -146,7 +146,7 @@ func (q *Queue) Held(limit int) []*catalog.Update {
 		if len(held) == limit {
 			break
 		}
-		if u, err := q.catalog.Update(seq); err == nil && u != nil {
+		if u := q.readUpdate(seq); u != nil {
 			held = append(held, u)
 		}
 	}
@@ -178,6 +178,12 @@ func (q *Queue) inode(id fsys.FileID) (*catalog.Inode, error) {
 		err = fsys.ErrStale
 	}
 	return node, err
+}
+
+// readUpdate returns nil for an update that is finished or cannot be read.
+func (q *Queue) readUpdate(seq catalog.Seq) *catalog.Update {
+	u, _ := q.catalog.Update(seq)
+	return u
 }
 
 func now() fsys.Time { return fsys.TimeOf(time.Now()) }

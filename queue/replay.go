@@ -131,7 +131,26 @@ func (a *attempt) run() error {
 			break
 		}
 	}
+	if (errors.Is(err, fsys.ErrStale) || errors.Is(err, errMoved)) && a.isMoot(object) {
+		a.results = nil
+		return nil
+	}
 	return err
+}
+
+// isMoot reports whether both sides have removed a file, and none of its updates
+// does anything to another.
+func (a *attempt) isMoot(object *catalog.Inode) bool {
+	if !object.Gone || !object.Bound() {
+		return false
+	}
+	for u := range updatesOf(object, a.readUpdate) {
+		if u.Victim != 0 {
+			return false
+		}
+	}
+	_, _, err := a.stat(object.ID)
+	return errors.Is(err, fsys.ErrStale)
 }
 
 // identities adds stand-ins for root, whom home may squash: the owner of the

@@ -192,3 +192,15 @@ func TestFileThatBothSidesRemovedHoldsNothing(t *testing.T) {
 	s.flush()
 	s.homeLists("")
 }
+
+func TestHeldUpdateHidesNoOtherNameAtHome(t *testing.T) {
+	s := startSite(t, files{"f": "old"}, validityLag(0))
+	s.write(s.id("f"), 0, "EDGE")
+	// To the edge this looks like a new file that reuses the number.
+	s.ok(os.Rename(s.homePath("f"), s.homePath("g")))
+	s.putAtHome("g", "another file")
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.holds("g", "another file")
+	s.holds("f", "EDGE")
+	s.lists("", "f", "g")
+}

@@ -121,7 +121,7 @@ func (m *merger) inodeFor(tx *catalog.Tx, dir *catalog.Inode, file remote.File) 
 		}
 		adopt(tx, known, file, m.when)
 		return known
-	case known != nil && (known.Busy() || known.Home.Settled > m.when.index):
+	case known != nil && (known.Home.Settled > m.when.index || known.Busy() && mayBeLinkTo(known, file)):
 		return nil
 	}
 	node := tx.NewInode(m.id, file.Attr)
@@ -129,6 +129,12 @@ func (m *merger) inodeFor(tx *catalog.Tx, dir *catalog.Inode, file remote.File) 
 	tx.Bind(node, string(file.Handle), file.Volume, file.Attr.ID)
 	node.Home.Seen, node.Home.Settled, node.Home.Checked = file.Attr, tx.Index(), m.when.at
 	return node
+}
+
+// mayBeLinkTo reports whether file, which has node's number, can be another name
+// for it. If not, it reuses the number or was moved from under the edge.
+func mayBeLinkTo(node *catalog.Inode, file remote.File) bool {
+	return !node.IsDir() && node.Kind == file.Attr.Kind && max(node.Home.Seen.Links, file.Attr.Links) > 1
 }
 
 // detach takes a directory that was moved at home, into to, from its old place.

@@ -4,6 +4,7 @@ import (
 	"net/netip"
 	"testing"
 
+	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/fsys"
 )
 
@@ -93,4 +94,24 @@ func TestRenameRules(t *testing.T) {
 	s.flush()
 	s.homeLists("", "a", "empty", "file", "twin")
 	s.homeLists("empty", "f")
+}
+
+func TestDirectoryCannotMoveBelowItselfHoweverDeep(t *testing.T) {
+	s := startSite(t, nil)
+	s.mkdir("top")
+	top := s.id("top")
+	var bottom fsys.FileID
+	// Renames can stack directories deeper than mkdir would; this is quicker.
+	s.ok(s.catalog.Do(func(tx *catalog.Tx) error {
+		dir := tx.Inode(top)
+		for range catalog.MaxDepth + 1 {
+			child := s.begin(s.ctx, s.who).newInode(tx, dir, fsys.Spec{Kind: fsys.Directory})
+			tx.SetChild(dir, "d", child)
+			dir = child
+		}
+		bottom = dir.ID
+		return nil
+	}))
+	_, _, err := s.Rename(s.ctx, s.who, s.Root(), "top", bottom, "top")
+	s.fails(err, fsys.ErrNameTooLong)
 }

@@ -187,8 +187,11 @@ func (c call) mayMove(tx *catalog.Tx, source, target, moved *catalog.Inode) erro
 	if err := c.mayUnlink(source, moved); err != nil || !moved.IsDir() || source == target {
 		return err
 	}
-	if slices.Contains(tx.Ancestry(target.ID), moved.ID) {
+	switch above := tx.Ancestry(target.ID); {
+	case slices.Contains(above, moved.ID):
 		return fsys.ErrInvalid
+	case len(above) >= catalog.MaxDepth:
+		return fsys.ErrNameTooLong // and the list may be cut short
 	}
 	return c.may(moved, fsys.MayWrite) // its ".." changes
 }

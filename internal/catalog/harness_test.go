@@ -12,6 +12,7 @@ import (
 	"net/netip"
 	"os"
 	"path/filepath"
+	"runtime/debug"
 	"slices"
 	"strings"
 	"sync"
@@ -27,10 +28,18 @@ const longEnough = 60 * time.Second
 
 var errCrashed = errors.New("crashed by the test")
 
+// racing says that the race detector is on, which makes nodes ten times slower.
+var racing = func() bool {
+	build, ok := debug.ReadBuildInfo()
+	return ok && slices.Contains(build.Settings, debug.BuildSetting{Key: "-race", Value: "true"})
+}()
+
 // TestMain runs more tests at once than there are cores: they mostly wait.
 func TestMain(m *testing.M) {
-	if err := goflag.Set("test.parallel", "6"); err != nil {
-		panic(err)
+	if !racing {
+		if err := goflag.Set("test.parallel", "6"); err != nil {
+			panic(err)
+		}
 	}
 	os.Exit(m.Run())
 }
@@ -169,6 +178,9 @@ func newSite(t testing.TB, founders int) *site {
 	s := &site{t: t, subnet: fmt.Sprintf("127.%d.%d.", 128+rand.N(127), rand.N(256)), tuning: defaultTuning}
 	s.tuning.lease, s.tuning.election, s.tuning.turn = time.Second, 250*time.Millisecond, 200*time.Millisecond
 	s.tuning.patience, s.tuning.founding = 2*time.Second, longEnough
+	if racing {
+		s.tuning.lease, s.tuning.election, s.tuning.patience = 2*time.Second, defaultTuning.election, 4*time.Second
+	}
 	s.tuning.deriveKeys, s.tuning.faults = deriveOnce, &s.network
 	s.network.cut = map[[2]netip.Addr]bool{}
 	for i := range founders {

@@ -58,6 +58,7 @@ func (m *Mesh) startGossip(cluster ClusterID) (err error) {
 	config.TCPTimeout = handshakeLimit
 	config.DeadNodeReclaimTime = time.Nanosecond // a node may come back at another address
 	config.EnableCompression = false
+	config.DisableTcpPings = true // each would cost a handshake, just when a node is slow
 	if g.list, err = memberlist.Create(config); err != nil {
 		return fmt.Errorf("start gossip: %w", err)
 	}

@@ -65,8 +65,9 @@ type Mesh struct {
 	gossip   atomic.Pointer[gossip]
 	handlers sync.Map // name -> handler
 
-	mu    sync.Mutex // guards peers, and orders spawn against Close
-	peers map[fsys.NodeID]*peer
+	mu     sync.Mutex // guards peers and visits, and orders spawn against Close
+	peers  map[fsys.NodeID]*peer
+	visits map[visit]visiting
 
 	alive context.Context
 	stop  context.CancelFunc
@@ -79,7 +80,7 @@ func Listen(o Options) (*Mesh, error) { return listen(o, protocolVersion) }
 func listen(o Options, version uint32) (*Mesh, error) {
 	m := &Mesh{
 		self: o.Self, version: version, keys: o.Keys, faults: o.Faults,
-		logger: o.Logger, warnings: ratelog.New(o.Logger), peers: map[fsys.NodeID]*peer{},
+		logger: o.Logger, warnings: ratelog.New(o.Logger), peers: map[fsys.NodeID]*peer{}, visits: map[visit]visiting{},
 	}
 	if err := m.bind(o.Listen); err != nil {
 		return nil, fmt.Errorf("listen for other nodes on %s: %w", o.Listen, err)
@@ -148,6 +149,9 @@ func (m *Mesh) spawn(task func()) bool {
 func (m *Mesh) Close() error {
 	m.mu.Lock()
 	m.stop()
+	for _, v := range m.visits {
+		v.idle.Stop()
+	}
 	m.mu.Unlock()
 	err := errors.Join(m.listener.Close(), m.packets.Close())
 	if g := m.gossip.Load(); g != nil {

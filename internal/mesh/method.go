@@ -86,11 +86,10 @@ func (method Method[Request, Reply]) Call(ctx context.Context, m *Mesh, to fsys.
 // Visit is Call as a guest, to whichever node has an address.
 func (method Method[Request, Reply]) Visit(ctx context.Context, m *Mesh, address string, request Request) (Reply, error) {
 	reply, _, err := method.call(request, nil, func(f frame) (result, error) {
-		c, err := m.connect(ctx, address, forGuest, 0)
+		c, err := m.guestClient(ctx, address)
 		if err != nil {
-			return result{}, unreachable(err)
+			return result{}, err
 		}
-		defer c.wire.close(errClosed)
 		return c.call(ctx, f, nil)
 	})
 	return reply, err

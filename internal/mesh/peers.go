@@ -51,6 +51,25 @@ type attempt struct {
 	err    error
 }
 
+// try needs m.mu, and a mesh that is not closed.
+func (m *Mesh) try(connect func() (*client, error)) *attempt {
+	a := &attempt{done: make(chan struct{})}
+	m.tasks.Go(func() {
+		defer close(a.done)
+		a.client, a.err = connect()
+	})
+	return a
+}
+
+func (a *attempt) await(ctx context.Context) (*client, error) {
+	select {
+	case <-a.done:
+		return a.client, a.err
+	case <-ctx.Done():
+		return nil, ctx.Err()
+	}
+}
+
 func (a *attempt) spent() bool {
 	select {
 	case <-a.done:
@@ -121,12 +140,7 @@ func (m *Mesh) clientFor(ctx context.Context, to fsys.NodeID, l lane) (*client, 
 	if err != nil {
 		return nil, unreachable(err)
 	}
-	select {
-	case <-a.done:
-		return a.client, a.err
-	case <-ctx.Done():
-		return nil, ctx.Err()
-	}
+	return a.await(ctx)
 }
 
 func (m *Mesh) attemptFor(to fsys.NodeID, l lane) (*attempt, error) {
@@ -141,11 +155,8 @@ func (m *Mesh) attemptFor(to fsys.NodeID, l lane) (*attempt, error) {
 	case p.lanes[l] != nil && !p.lanes[l].spent():
 		return p.lanes[l], nil
 	}
-	a := &attempt{done: make(chan struct{})}
-	p.lanes[l] = a
-	m.tasks.Go(func() {
-		defer close(a.done)
-		a.client, a.err = reach(m, to, func(address string) (*client, error) { return m.connect(m.alive, address, forCalls, to) })
+	p.lanes[l] = m.try(func() (*client, error) {
+		return reach(m, to, func(address string) (*client, error) { return m.connect(m.alive, address, forCalls, to) })
 	})
-	return a, nil
+	return p.lanes[l], nil
 }

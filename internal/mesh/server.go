@@ -65,6 +65,9 @@ func (s *server) takeCall(h header) error {
 			return err
 		}
 	}
+	if s.caller.Purpose == forGuest { // it may be a member that has moved
+		s.mesh.hearFrom(s.caller, s.wire.socket.RemoteAddr())
+	}
 	ctx, finish := s.admit(h)
 	if ctx == nil {
 		payload.Release()

@@ -3,6 +3,7 @@ package gateway
 import (
 	"os"
 	"strings"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -187,5 +188,29 @@ func TestMadeUpDirectoriesTakeHomesModeDespiteOtherUpdates(t *testing.T) {
 		if edge, home := s.attr(name).Mode, s.homeInfo(name).Mode().Perm(); edge != want || fsys.Mode(home) != want {
 			t.Errorf("%q has mode %o at the edge and %o at home, want %o", name, edge, home, want)
 		}
+	}
+}
+
+// A server that is starting may call every handle stale until its exports are ready.
+func TestHandlesThatAreStaleForAMomentLoseNothing(t *testing.T) {
+	s := startSite(t, files{"d/f": "cached", "d/doomed": "x"}, validityLag(0))
+	id := s.id("d/f")
+	s.rm("d/doomed")
+	staleFor := func(calls int32) {
+		var made atomic.Int32
+		s.home.rig(func(c homeCall) error {
+			if c.op != "ping" && c.op != "root" && made.Add(1) <= calls {
+				return fsys.ErrStale
+			}
+			return c.run()
+		})
+	}
+	staleFor(30)
+	s.flush()
+	s.homeLists("d", "f")
+	for calls := range int32(8) {
+		staleFor(calls)
+		_, err := s.GetAttr(s.ctx, s.who, id)
+		s.ok(err)
 	}
 }

@@ -14,6 +14,10 @@ import (
 var errOtherRoot = errors.New("home shows another top directory than before; " +
 	"if it holds the same files, start once with --accept-home")
 
+// errElusive says that a call met a stale handle though the file is there. The
+// server may be starting, or the stale one is the other handle of a rename or link.
+var errElusive = fmt.Errorf("%w: home calls a file stale that it still has", fsys.ErrBusy)
+
 // refindTries bounds the chase after a file that keeps moving.
 const refindTries = 3
 
@@ -102,7 +106,7 @@ func (s session) mayMislead(node *catalog.Inode) bool {
 }
 
 func (s session) chase(id fsys.FileID, depth int, call func(*catalog.Inode) error) error {
-	for try := 0; ; try++ {
+	for try, repeated := 0, false; try <= refindTries; try++ {
 		node, err := s.inode(id)
 		if err != nil {
 			return err
@@ -110,41 +114,38 @@ func (s session) chase(id fsys.FileID, depth int, call func(*catalog.Inode) erro
 		if !node.Bound() || depth > catalog.MaxDepth {
 			return fsys.ErrStale
 		}
-		if err := call(node); !errors.Is(err, fsys.ErrStale) {
+		if err := call(node); !errors.Is(err, fsys.ErrStale) && !errors.Is(err, errElusive) {
 			return err
 		}
-		if err := s.refind(node, depth); err != nil {
+		found, err := s.refind(node, depth)
+		if err != nil {
 			return err
 		}
-		if try == refindTries {
-			return fmt.Errorf("%w: the file keeps moving at home", fsys.ErrBusy)
+		latest, err := s.inode(id)
+		switch {
+		case err != nil:
+			return err
+		case latest.Home.Handle != node.Home.Handle || latest.Home.Seen.ID != node.Home.Seen.ID ||
+			!slices.Equal(latest.Home.Places, node.Home.Places):
+		case !found:
+			return fsys.ErrStale
+		case repeated:
+			return errElusive
+		default:
+			repeated = true
 		}
 	}
+	return errElusive
 }
 
-// refind returns nil if the file's binding has changed, so that another try is
-// worth it.
-func (s session) refind(node *catalog.Inode, depth int) error {
-	var err error
+// refind looks for a file by name, and binds it to what it finds.
+func (s session) refind(node *catalog.Inode, depth int) (found bool, err error) {
 	if node.IsRoot() {
 		if err = s.BindRoot(s.ctx, s.home); err != nil && s.ctx.Err() == nil {
 			err = s.link.Fail(err)
 		}
-	} else {
-		err = s.rebind(node, depth)
+		return err == nil, err
 	}
-	if err != nil {
-		return err
-	}
-	latest, err := s.inode(node.ID)
-	if err == nil && latest.Home.Handle == node.Home.Handle && latest.Home.Seen.ID == node.Home.Seen.ID &&
-		slices.Equal(latest.Home.Places, node.Home.Places) {
-		return fsys.ErrStale
-	}
-	return err
-}
-
-func (s session) rebind(node *catalog.Inode, depth int) error {
 	for _, at := range node.Home.Places {
 		var file remote.File
 		err := s.withAt(at.Dir, depth+1, func(dir remote.Handle) (err error) {
@@ -155,9 +156,9 @@ func (s session) rebind(node *catalog.Inode, depth int) error {
 			continue
 		}
 		if err != nil {
-			return err
+			return false, err
 		}
-		return s.catalog.Do(func(tx *catalog.Tx) error {
+		return is(node, file), s.catalog.Do(func(tx *catalog.Tx) error {
 			latest := tx.Inode(node.ID)
 			other := tx.InodeAtHome(s.export, file.Volume, file.Attr.ID)
 			if latest != nil && latest.Home.Handle == node.Home.Handle && (is(node, file) || other == nil || other.Gone) {
@@ -166,7 +167,7 @@ func (s session) rebind(node *catalog.Inode, depth int) error {
 			return nil
 		})
 	}
-	return nil
+	return false, nil
 }
 
 func missing(err error) bool {

@@ -2,6 +2,7 @@ package queue
 
 import (
 	"errors"
+	"fmt"
 
 	"golang.org/x/sync/errgroup"
 
@@ -146,7 +147,7 @@ func (a *attempt) checkRemovable(id fsys.FileID, there remote.File) error {
 	case err != nil:
 		return err
 	case !a.isStill(node, there):
-		return clash("the name holds another file at home")
+		return clash(fmt.Sprintf("the name holds another file at home (number %d, not %d)", there.Attr.ID, node.Home.Seen.ID))
 	case !Untouched(node, there.Attr, false):
 		return errChanged
 	case node.Kind == fsys.Symlink && there.Attr.MTime != node.Home.Seen.MTime && there.Attr.MTime != node.MTime:

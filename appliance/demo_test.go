@@ -30,7 +30,12 @@ func TestDemoOfACluster(t *testing.T) {
 	t.Parallel()
 	s := newSite(t)
 	demo := s.start("demo", "--nodes", "3", "--stay")
-	config := demo.await(`(?s)SIGKILL.*every acknowledged write.*identical byte for byte.*--config (\S+)\n`)[0]
+	// Each step gets its own patience: with -race on a busy machine, a read of the disk takes 20 s.
+	for _, step := range []string{"cold", "warm", "Cut the link", "read it again", "synchronous writes", "all as written",
+		"SIGKILL", "every acknowledged write", "the queue is empty", "identical byte for byte"} {
+		demo.await(step)
+	}
+	config := demo.await(`--config (\S+)\n`)[0]
 	if _, err := os.Stat(filepath.Join(filepath.Dir(config), "edge-1")); !os.IsNotExist(err) {
 		t.Errorf("the destroyed node's disk: %v", err)
 	}

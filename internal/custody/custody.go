@@ -81,18 +81,21 @@ type Service struct {
 
 // New starts answering other nodes.
 func New(o Options) *Service {
+	s := newService(o)
+	changeMethod.Handle(s.mesh, s.serveChange)
+	attrMethod.Handle(s.mesh, s.serveAttr)
+	mirrorMethod.Handle(s.mesh, s.serveMirror)
+	revokeMethod.Handle(s.mesh, s.serveRevoke)
+	tidyMethod.Handle(s.mesh, s.serveTidy)
+	return s
+}
+
+func newService(o Options) *Service {
 	s := &Service{
 		Options: o, self: o.Catalog.Self(), mesh: o.Catalog.Mesh(),
 		files: map[fsys.FileID]*file{}, applied: newAppliedCalls(), repairs: make(chan struct{}, 1),
 	}
 	s.background, s.stop = context.WithCancel(context.Background())
-	if s.mesh != nil {
-		changeMethod.Handle(s.mesh, s.serveChange)
-		attrMethod.Handle(s.mesh, s.serveAttr)
-		mirrorMethod.Handle(s.mesh, s.serveMirror)
-		revokeMethod.Handle(s.mesh, s.serveRevoke)
-		tidyMethod.Handle(s.mesh, s.serveTidy)
-	}
 	return s
 }
 

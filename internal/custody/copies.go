@@ -110,12 +110,12 @@ func (c *copying) wait(ctx context.Context) error {
 	}
 }
 
-// complete gives the file as many aligned keepers as it can have, and no others.
-func (h *hold) complete(ctx context.Context) (enough bool, err error) {
+// complete gives the file as many aligned keepers as it can have.
+func (h *hold) complete(ctx context.Context) (census, error) {
 	for recruited := false; ; {
 		node, view, err := h.checkView()
 		if err != nil {
-			return false, err
+			return census{}, err
 		}
 		switch c := h.censusOf(node, view); {
 		case c.unaligned > 0:
@@ -123,13 +123,11 @@ func (h *hold) complete(ctx context.Context) (enough bool, err error) {
 		case c.present < c.wanted && !recruited:
 			recruited = true
 			_, err = h.addKeepers()
-		case len(c.surplus) > 0:
-			err = h.void(c.surplus...) // only now, since a node that is down may still come back
 		default:
-			return c.whole >= c.wanted, nil
+			return c, nil
 		}
 		if err != nil {
-			return false, err
+			return census{}, err
 		}
 	}
 }

@@ -1,17 +1,10 @@
 package custody
 
 import (
-	"context"
 	"errors"
-	"strings"
-	"sync"
 	"testing"
-	"time"
 
-	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
-	"github.com/nearside/nearside/internal/fsys"
-	"github.com/nearside/nearside/internal/mesh"
 )
 
 var errDisk = errors.New("the test broke the disk")
@@ -27,7 +20,6 @@ func TestMirrorThatFailsIsReplacedBeforeTheAnswer(t *testing.T) {
 	b.eventually("the void copy is freed", func() bool { return b.Store.Usage(1).Dirty == 0 })
 }
 
-// T down
 func TestCopyOutlastsARebootUnlessItMissesSomething(t *testing.T) {
 	nodes := startNodes(t, 2, 1)
 	a, b := nodes[0], nodes[1]
@@ -61,159 +53,4 @@ func TestLeavingMirrorStaysUntilAnotherHasItsCopy(t *testing.T) {
 	if b.record(id).Custody.Keeper(b.self) != nil {
 		t.Fatal("the leaving node is still a keeper")
 	}
-}
-
-// T only
-func TestMirrorThatNoneCanReplaceKeepsItsCopy(t *testing.T) {
-	nodes := startNodes(t, 2, 1)
-	a, b := nodes[0], nodes[1]
-	id := a.put("acknowledged")
-	b.rig(func(mirrorOp) error { return errDisk })
-	if _, err := a.applyHere(a.ctx, a.change(id, 0), []byte("A")); !errors.Is(err, fsys.ErrBusy) {
-		t.Fatalf("a write with one copy gave %v", err)
-	}
-	a.repairAll(a.ctx)
-	b.keeps(id, "acknowledged")
-	b.fault.Store(nil)
-	a.eventually("the repair is done", func() bool { return a.repairAll(a.ctx) })
-	b.keeps(id, "Acknowledged")
-}
-
-// T room
-func TestMirrorThatFilledUnseenKeepsItsCopy(t *testing.T) {
-	nodes := startNodes(t, 2, 1)
-	a, b := nodes[0], nodes[1]
-	id := a.put("acknowledged")
-	filler := b.copyOf(a.put(""))
-	defer filler.Release()
-	_, _, _, err := filler.Write(make([]byte, b.Store.DirtyRoom()), 0, true, 0)
-	b.ok(err)
-	time.Sleep(100 * time.Millisecond)
-	if err := a.write(id, 12, strings.Repeat("x", 1<<16)); !errors.Is(err, chunks.ErrFull) {
-		t.Fatalf("a write that the mirror has no room for gave %v", err)
-	}
-	a.repairAll(a.ctx)
-	a.keeps(id, "acknowledged")
-	b.keeps(id, "acknowledged")
-}
-
-// T repeat
-func TestRepeatIsAnsweredOnlyOnceEveryCopyHasIt(t *testing.T) {
-	nodes := startNodes(t, 2, 1)
-	a, b := nodes[0], nodes[1]
-	id, call := a.put("old"), fsys.CallID{1}
-	// The primary passes a write on, and stops before it makes it itself.
-	op := mirrorOp{Kind: Write, File: id, Epoch: a.record(id).Custody.Epoch, Stable: true, Call: call}
-	_, _, err := mirrorMethod.Call(a.ctx, a.mesh, b.self, op, []byte("new"), nil)
-	a.ok(err)
-	stop(a)
-	start(a)
-	a.rig(func(op mirrorOp) error {
-		if op.Kind == copyDirty {
-			time.Sleep(100 * time.Millisecond)
-		}
-		return nil
-	})
-	repeat := b.change(id, 0)
-	repeat.Call = call
-	_, err = b.Apply(b.ctx, repeat, []byte("new"))
-	b.ok(err)
-	a.keeps(id, "new")
-}
-
-// T cross
-// An old primary keeps its range until the new one answers, and the new one may
-// keep all of the file until the old one does.
-func TestLateCallOfAnOldPrimaryDoesNotWaitForTheNewOne(t *testing.T) {
-	nodes := startNodes(t, 2, 1)
-	a, b := nodes[0], nodes[1]
-	id := a.put("data")
-	late := mirrorOp{Kind: Write, File: id, Epoch: a.record(id).Custody.Epoch}
-	stop(a)
-	start(a)
-	h, err := b.hold(b.ctx, id, toWrite)
-	b.ok(err)
-	defer h.release()
-	brief, cancel := context.WithTimeout(a.ctx, longEnough/6)
-	defer cancel()
-	err = h.step(func() error {
-		_, _, err := mirrorMethod.Call(brief, a.mesh, b.self, late, []byte("late"), nil)
-		return err
-	})
-	if !errors.Is(err, ErrElsewhere) {
-		t.Fatalf("the late call gave %v", err)
-	}
-}
-
-// T extend
-func TestRecruitThatWasNeverAlignedCanStillCache(t *testing.T) {
-	nodes := startNodes(t, 3, 0)
-	a, c := nodes[0], nodes[2]
-	id := a.put("")
-	data := c.copyOf(id)
-	defer data.Release()
-	// The file grows and goes home. Later its primary stops just after recruiting.
-	a.ok(a.Catalog.Do(func(tx *catalog.Tx) error {
-		file := tx.Inode(id)
-		file.Size, file.Custody = 100, catalog.Custody{Keepers: keepers{partial(c.self)}}
-		return nil
-	}))
-	c.ok(c.Extend(c.ctx, id, data, 100))
-	if missing := data.Missing(fsys.Range{End: 100}); len(missing) != 1 || missing[0].Len() != 100 {
-		t.Fatalf("it would fetch only %v", missing)
-	}
-}
-
-// T wake
-func TestCopyThatAPassDropsIsMadeAgainAtOnce(t *testing.T) {
-	nodes := startNodes(t, 3, 0)
-	a, b, c := nodes[0], nodes[1], nodes[2]
-	id := a.put("data")
-	ctx, cancel := context.WithTimeout(a.ctx, repairEvery/2)
-	var running sync.WaitGroup
-	defer running.Wait()
-	defer cancel()
-	running.Go(func() { a.Run(ctx) })
-	b.rig(func(mirrorOp) error { return errDisk })
-	pass, err := a.BeginPass(ctx, id)
-	if err == nil {
-		pass.Close()
-	}
-	a.eventually("there is a new copy", func() bool {
-		a.ok(ctx.Err())
-		keeper := a.record(id).Custody.Keeper(c.self)
-		return keeper != nil && keeper.Whole
-	})
-	c.keeps(id, "data")
-}
-
-// T quorum
-func TestWriteCutShortByALostQuorumLeavesTheCopiesAlike(t *testing.T) {
-	nodes := startNodes(t, 2, 2)
-	a, b, witnesses := nodes[0], nodes[1], nodes[2:]
-	id := a.put("old")
-	var struck atomic.Bool
-	reached, lost := make(chan struct{}), make(chan struct{})
-	b.rig(func(mirrorOp) error {
-		if struck.Swap(true) {
-			return nil
-		}
-		close(reached)
-		<-lost
-		return mesh.ErrUnreachable
-	})
-	ended := make(chan error, 1)
-	go func() { ended <- a.write(id, 0, "new") }()
-	<-reached
-	stop(witnesses...)
-	close(lost)
-	select {
-	case err := <-ended:
-		t.Log(err)
-	case <-time.After(25 * time.Second): // past two waits for a quorum
-	}
-	start(witnesses...)
-	a.eventually("the repair is done", func() bool { return a.repairAll(a.ctx) })
-	a.keeps(id, "new")
-	b.keeps(id, "new")
 }

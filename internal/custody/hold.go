@@ -188,8 +188,11 @@ func (h *hold) edit(change func(*catalog.Tx, *catalog.Inode) error) (node *catal
 	return node, err
 }
 
-// void has another node drop all that it holds of the file.
+// void has other nodes drop all that they hold of the file.
 func (h *hold) void(ids ...fsys.NodeID) error {
+	if len(ids) == 0 {
+		return nil
+	}
 	node, err := h.edit(func(tx *catalog.Tx, node *catalog.Inode) error {
 		c, view := &node.Custody, tx.View()
 		for _, id := range ids {

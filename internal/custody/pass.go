@@ -29,7 +29,11 @@ func (s *Service) BeginPass(ctx context.Context, id fsys.FileID) (*Pass, error) 
 		return nil, err
 	}
 	p := &Pass{h: h}
-	if _, err = h.complete(ctx); err == nil {
+	c, err := h.complete(ctx)
+	if err == nil {
+		err = h.void(c.surplus...)
+	}
+	if err == nil {
 		p.synced = h.changeCount()
 		err = h.ranges.with(ctx, wholeFile, shared, func() error { return nil })
 	}

@@ -136,10 +136,19 @@ func (s *Service) repair(ctx context.Context, id fsys.FileID) (enough bool, err 
 		return false, err
 	}
 	defer h.release()
-	if enough, err = h.complete(ctx); enough && !slices.Contains(Holders(s.Catalog.LastView()), s.self) {
+	c, err := h.complete(ctx)
+	if err != nil || c.whole < c.wanted {
+		return false, err
+	}
+	// A node that is down and has no replacement may come back with its copy.
+	view := s.Catalog.LastView()
+	err = h.void(slices.DeleteFunc(c.surplus, func(id fsys.NodeID) bool {
+		return c.whole < s.Copies && view.Member(id) != nil && !isUp(view, id)
+	})...)
+	if err == nil && !slices.Contains(Holders(view), s.self) {
 		err = h.resign(ctx)
 	}
-	return enough && err == nil, err
+	return err == nil, err
 }
 
 // Delete frees what this node holds of a file that is gone.

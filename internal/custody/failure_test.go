@@ -5,6 +5,8 @@ import (
 	"testing"
 
 	"github.com/nearside/nearside/internal/chunks"
+	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/internal/mesh"
 )
 
 var errDisk = errors.New("the test broke the disk")
@@ -53,4 +55,18 @@ func TestLeavingMirrorStaysUntilAnotherHasItsCopy(t *testing.T) {
 	if b.record(id).Custody.Keeper(b.self) != nil {
 		t.Fatal("the leaving node is still a keeper")
 	}
+}
+
+func TestCutOffMirrorThatNoneCanReplaceKeepsItsCopy(t *testing.T) {
+	nodes := startNodes(t, 2, 1)
+	a, b := nodes[0], nodes[1]
+	id := a.put("acknowledged")
+	b.rig(func(mirrorOp) error { return mesh.ErrUnreachable })
+	if _, err := a.applyHere(a.ctx, a.change(id, 0), []byte("A")); !errors.Is(err, fsys.ErrBusy) {
+		t.Fatalf("a write with one copy gave %v", err)
+	}
+	b.keeps(id, "acknowledged")
+	b.fault.Store(nil)
+	a.eventually("the repair is done", func() bool { return a.repairAll(a.ctx) })
+	b.keeps(id, "Acknowledged")
 }

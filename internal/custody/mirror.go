@@ -45,6 +45,7 @@ var (
 	mirrorMethod = mesh.Method[mirrorOp, mirrorReply]{Name: "custody.mirror"}
 
 	errDropped = errors.New("the node is no longer a keeper")
+	errCutOff  = fmt.Errorf("%w: the only node that can keep a copy does not answer", fsys.ErrBusy)
 )
 
 func (op mirrorOp) run(data *chunks.File, payload []byte) (reply mirrorReply, err error) {
@@ -214,7 +215,8 @@ func (h *hold) toMirror(id fsys.NodeID, op mirrorOp, data []byte) (reply mirrorR
 }
 
 // insist repeats a call to another node until it is answered, or voids that
-// node's part in the file and gives errDropped.
+// node's part in the file and gives errDropped. A mirror that is only out of
+// reach, and that no node could replace, stays as it is and gives errCutOff.
 func (h *hold) insist(id fsys.NodeID, call func(*catalog.Inode) error) error {
 	giveUp := time.Now().Add(peerWait)
 	for pause := time.Millisecond; ; pause = min(4*pause, 500*time.Millisecond) {
@@ -233,17 +235,19 @@ func (h *hold) insist(id fsys.NodeID, call func(*catalog.Inode) error) error {
 			return fsys.ErrBusy
 		}
 		unanswered := errors.Is(err, mesh.ErrUnreachable)
-		if !unanswered && !errors.Is(err, fsys.ErrBusy) || time.Now().After(giveUp) {
-			h.noteTrouble(id, view, err)
-			break
-		}
-		if err := h.pause(h.background, view, pause); err != nil {
-			return err
-		}
 		if unanswered {
 			if err := h.fence(node.Custody.Epoch); err != nil {
 				return err
 			}
+		}
+		if passing := unanswered || errors.Is(err, fsys.ErrBusy); !passing || time.Now().After(giveUp) {
+			if h.noteTrouble(id, view, err); passing && h.isIrreplaceable(id, node, view) {
+				return errCutOff
+			}
+			break
+		}
+		if err := h.pause(h.background, view, pause); err != nil {
+			return err
 		}
 	}
 	if err := h.void(id); err != nil {

@@ -128,6 +128,13 @@ func (s *Service) censusOf(node *catalog.Inode, view catalog.View) census {
 	return c
 }
 
+// isIrreplaceable reports whether a dirty file would stay short of a copy without a node's.
+func (s *Service) isIrreplaceable(id fsys.NodeID, node *catalog.Inode, view catalog.View) bool {
+	keeper, c := node.Custody.Keeper(id), s.censusOf(node, view)
+	return node.Queued.Data > 0 && keeper != nil && keeper.Whole && !slices.Contains(c.surplus, id) &&
+		c.present <= c.wanted && len(s.candidates(node, view)) == 0
+}
+
 func isAligned(keeper catalog.Keeper, view catalog.View) bool {
 	return keeper.Whole && view.Live(keeper.TenureID)
 }

@@ -2,7 +2,9 @@ package custody
 
 import (
 	"errors"
+	"strings"
 	"testing"
+	"time"
 
 	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/fsys"
@@ -69,4 +71,21 @@ func TestCutOffMirrorThatNoneCanReplaceKeepsItsCopy(t *testing.T) {
 	b.fault.Store(nil)
 	a.eventually("the repair is done", func() bool { return a.repairAll(a.ctx) })
 	b.keeps(id, "Acknowledged")
+}
+
+func TestMirrorThatFilledUnseenKeepsItsCopy(t *testing.T) {
+	nodes := startNodes(t, 2, 1)
+	a, b := nodes[0], nodes[1]
+	id := a.put("acknowledged")
+	filler := b.copyOf(a.put(""))
+	defer filler.Release()
+	_, _, _, err := filler.Write(make([]byte, b.Store.DirtyRoom()), 0, true, 0)
+	b.ok(err)
+	time.Sleep(100 * time.Millisecond)
+	if err := a.write(id, 12, strings.Repeat("x", 1<<16)); !errors.Is(err, chunks.ErrFull) {
+		t.Fatalf("a write that the mirror has no room for gave %v", err)
+	}
+	a.repairAll(a.ctx)
+	a.keeps(id, "acknowledged")
+	b.keeps(id, "acknowledged")
 }

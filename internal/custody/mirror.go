@@ -207,7 +207,7 @@ func (h *hold) toMirror(id fsys.NodeID, op mirrorOp, data []byte) (reply mirrorR
 		op.Epoch = node.Custody.Epoch
 		reply, _, err = mirrorMethod.Call(h.background, h.mesh, id, op, data, nil)
 		if err == nil || errors.Is(err, chunks.ErrFull) {
-			h.peers.update(id, func(p *peer) { p.room = reply.Room })
+			h.peers.update(id, func(p *peer) { p.room, p.heard = reply.Room, time.Now() })
 		}
 		return err
 	})

@@ -139,8 +139,13 @@ func isAligned(keeper catalog.Keeper, view catalog.View) bool {
 	return keeper.Whole && view.Live(keeper.TenureID)
 }
 
-// troubleLasts is how long a node that failed as a mirror is not asked again.
-const troubleLasts = 2 * time.Second
+const (
+	// troubleLasts is how long a node that failed as a mirror is not asked again.
+	troubleLasts = 2 * time.Second
+	// roomLasts is how long a node's word on its room counts, since other
+	// primaries fill it too.
+	roomLasts = 100 * time.Millisecond
+)
 
 // peers is what this node last heard of the others' stores.
 type peers struct {
@@ -150,6 +155,7 @@ type peers struct {
 
 type peer struct {
 	room    int64
+	heard   time.Time // of room
 	failure error
 	failed  time.Time
 }
@@ -167,7 +173,12 @@ func (p *peers) update(id fsys.NodeID, change func(*peer)) peer {
 	return known
 }
 
-func (p *peers) room(id fsys.NodeID) int64 { return p.update(id, nil).room }
+func (p *peers) room(id fsys.NodeID) int64 {
+	if known := p.update(id, nil); time.Since(known.heard) < roomLasts {
+		return known.room
+	}
+	return 0
+}
 
 func (p *peers) trouble(id fsys.NodeID) error {
 	if known := p.update(id, nil); time.Since(known.failed) < troubleLasts {

@@ -1,6 +1,7 @@
 package custody
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -52,6 +53,7 @@ var (
 	changeMethod = mesh.Method[Change, Outcome]{Name: "custody.change"}
 
 	errUnstaffed = errors.New("the file needs more copies first")
+	errUnaligned = errors.New("the file's copies have to be aligned first")
 )
 
 // Apply makes a change on all of a file's keepers, under a durable update that
@@ -107,6 +109,8 @@ func (s *Service) applyHere(ctx context.Context, change Change, data []byte) (ou
 	switch {
 	case errors.Is(err, errUnstaffed), errors.Is(err, chunks.ErrSuperseded):
 		return outcome, ErrElsewhere // start over
+	case errors.Is(err, errUnaligned):
+		return outcome, cmp.Or(h.startCopying().wait(ctx), ErrElsewhere)
 	case err != nil:
 		return outcome, err
 	}
@@ -125,7 +129,11 @@ func (h *hold) apply(ctx context.Context, change Change, data []byte) (Outcome, 
 	case node.Gone:
 		return Outcome{}, fsys.ErrStale
 	}
-	if change.Kind == Sync || h.mesh != nil && h.applied.has(change.Call, change.File) {
+	repeat := h.mesh != nil && h.applied.has(change.Call, change.File)
+	if repeat && h.censusOf(node, view).unaligned > 0 {
+		return Outcome{}, errUnaligned // its first run may have reached only this copy
+	}
+	if repeat || change.Kind == Sync {
 		if node.Queued.Data > 0 {
 			err = h.sync()
 		}

@@ -89,3 +89,26 @@ func TestMirrorThatFilledUnseenKeepsItsCopy(t *testing.T) {
 	a.keeps(id, "acknowledged")
 	b.keeps(id, "acknowledged")
 }
+
+func TestRepeatIsAnsweredOnlyOnceEveryCopyHasIt(t *testing.T) {
+	nodes := startNodes(t, 2, 1)
+	a, b := nodes[0], nodes[1]
+	id, call := a.put("old"), fsys.CallID{1}
+	// The primary passes a write on, and stops before it makes it itself.
+	op := mirrorOp{Kind: Write, File: id, Epoch: a.record(id).Custody.Epoch, Stable: true, Call: call}
+	_, _, err := mirrorMethod.Call(a.ctx, a.mesh, b.self, op, []byte("new"), nil)
+	a.ok(err)
+	stop(a)
+	start(a)
+	a.rig(func(op mirrorOp) error {
+		if op.Kind == copyDirty {
+			time.Sleep(100 * time.Millisecond)
+		}
+		return nil
+	})
+	repeat := b.change(id, 0)
+	repeat.Call = call
+	_, err = b.Apply(b.ctx, repeat, []byte("new"))
+	b.ok(err)
+	a.keeps(id, "new")
+}

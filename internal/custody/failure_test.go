@@ -1,6 +1,7 @@
 package custody
 
 import (
+	"context"
 	"errors"
 	"strings"
 	"testing"
@@ -111,4 +112,27 @@ func TestRepeatIsAnsweredOnlyOnceEveryCopyHasIt(t *testing.T) {
 	_, err = b.Apply(b.ctx, repeat, []byte("new"))
 	b.ok(err)
 	a.keeps(id, "new")
+}
+
+// An old primary keeps its range until the new one answers, and the new one may
+// keep all of the file until the old one does.
+func TestLateCallOfAnOldPrimaryDoesNotWaitForTheNewOne(t *testing.T) {
+	nodes := startNodes(t, 2, 1)
+	a, b := nodes[0], nodes[1]
+	id := a.put("data")
+	late := mirrorOp{Kind: Write, File: id, Epoch: a.record(id).Custody.Epoch}
+	stop(a)
+	start(a)
+	h, err := b.hold(b.ctx, id, toWrite)
+	b.ok(err)
+	defer h.release()
+	brief, cancel := context.WithTimeout(a.ctx, longEnough/6)
+	defer cancel()
+	err = h.step(func() error {
+		_, _, err := mirrorMethod.Call(brief, a.mesh, b.self, late, []byte("late"), nil)
+		return err
+	})
+	if !errors.Is(err, ErrElsewhere) {
+		t.Fatalf("the late call gave %v", err)
+	}
 }

@@ -16,9 +16,14 @@ import (
 	"github.com/nearside/nearside/internal/mesh"
 )
 
-// peerWait is how long a primary keeps trying a node that the cluster counts as
-// up. It is longer than it takes to find that a node is down.
-const peerWait = 8 * time.Second
+const (
+	// peerWait is how long a primary keeps trying a node that the cluster counts as
+	// up. It is longer than it takes to find that a node is down.
+	peerWait = 8 * time.Second
+	// fenceCheck is how often a request that waits for its range looks whether it
+	// is fenced off. The holder may be a new primary that waits for the old one.
+	fenceCheck = 500 * time.Millisecond
+)
 
 // mirrorOp is one step that a primary has a mirror take.
 type mirrorOp struct {
@@ -132,21 +137,33 @@ func (s *Service) serveMirror(ctx context.Context, from fsys.NodeID, op mirrorOp
 func (s *Service) asked(ctx context.Context, from fsys.NodeID, id fsys.FileID, epoch uint64, touched fsys.Range, do func(*catalog.Inode, *chunks.File) error) error {
 	f := s.use(id)
 	defer s.done(f)
-	return ForCaller(f.ranges.with(ctx, touched, exclusive, func() error {
+	for {
+		brief, cancel := context.WithTimeout(ctx, fenceCheck)
+		claim, lockErr := f.ranges.lock(brief, touched, exclusive)
+		if cancel(); lockErr == nil {
+			defer f.ranges.unlock(claim)
+		}
 		node, err := s.inode(id)
-		if err != nil {
-			return err
-		}
-		if node.Custody.Epoch != epoch || node.Custody.Primary.Node != from {
+		switch {
+		case err != nil:
+			return ForCaller(err)
+		case node.Custody.Epoch != epoch || node.Custody.Primary.Node != from:
 			return ErrElsewhere
+		case lockErr == nil:
+			return s.withData(node, do)
+		case ctx.Err() != nil:
+			return ctx.Err()
 		}
-		data, err := s.Open(node)
-		if err != nil {
-			return err
-		}
-		defer data.Release()
-		return do(node, data)
-	}))
+	}
+}
+
+func (s *Service) withData(node *catalog.Inode, do func(*catalog.Inode, *chunks.File) error) error {
+	data, err := s.Open(node)
+	if err != nil {
+		return err
+	}
+	defer data.Release()
+	return do(node, data)
 }
 
 // toMirrors returns once every mirror has run op and there are enough of them.

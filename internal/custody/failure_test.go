@@ -7,6 +7,7 @@ import (
 	"testing"
 	"time"
 
+	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/fsys"
 	"github.com/nearside/nearside/internal/mesh"
@@ -134,5 +135,23 @@ func TestLateCallOfAnOldPrimaryDoesNotWaitForTheNewOne(t *testing.T) {
 	})
 	if !errors.Is(err, ErrElsewhere) {
 		t.Fatalf("the late call gave %v", err)
+	}
+}
+
+func TestRecruitThatWasNeverAlignedCanStillCache(t *testing.T) {
+	nodes := startNodes(t, 3, 0)
+	a, c := nodes[0], nodes[2]
+	id := a.put("")
+	data := c.copyOf(id)
+	defer data.Release()
+	// The file grows and goes home. Later its primary stops just after recruiting.
+	a.ok(a.Catalog.Do(func(tx *catalog.Tx) error {
+		file := tx.Inode(id)
+		file.Size, file.Custody = 100, catalog.Custody{Keepers: keepers{partial(c.self)}}
+		return nil
+	}))
+	c.ok(c.Extend(c.ctx, id, data, 100))
+	if missing := data.Missing(fsys.Range{End: 100}); len(missing) != 1 || missing[0].Len() != 100 {
+		t.Fatalf("it would fetch only %v", missing)
 	}
 }

@@ -244,8 +244,8 @@ func (s *Service) serveRevoke(ctx context.Context, from fsys.NodeID, r revocatio
 	})
 }
 
-// Extend lets a node that is no keeper hold a file's bytes up to limit, where
-// it last knew the file to be shorter.
+// Extend lets a node hold a file's bytes up to limit, where it last knew the
+// file to be shorter. A keeper's size is left to its primary.
 func (s *Service) Extend(ctx context.Context, id fsys.FileID, data *chunks.File, limit int64) error {
 	if data.State().Base >= limit {
 		return nil
@@ -254,8 +254,17 @@ func (s *Service) Extend(ctx context.Context, id fsys.FileID, data *chunks.File,
 	defer s.done(f)
 	return f.ranges.with(ctx, wholeFile, exclusive, func() error {
 		node, err := s.inode(id)
-		if err != nil || node.Custody.Keeper(s.self) != nil || data.State().Base >= limit {
+		if err != nil {
 			return err
+		}
+		if keeper := node.Custody.Keeper(s.self); keeper != nil {
+			if keeper.Whole || node.Queued.Data > 0 {
+				return nil
+			}
+			limit = node.Size // no repair comes to a clean file's recruit
+		}
+		if data.State().Base >= limit {
+			return nil
 		}
 		return data.SetState(limit, limit, 0)
 	})

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"strings"
+	"sync"
 	"testing"
 	"time"
 
@@ -154,4 +155,26 @@ func TestRecruitThatWasNeverAlignedCanStillCache(t *testing.T) {
 	if missing := data.Missing(fsys.Range{End: 100}); len(missing) != 1 || missing[0].Len() != 100 {
 		t.Fatalf("it would fetch only %v", missing)
 	}
+}
+
+func TestCopyThatAPassDropsIsMadeAgainAtOnce(t *testing.T) {
+	nodes := startNodes(t, 3, 0)
+	a, b, c := nodes[0], nodes[1], nodes[2]
+	id := a.put("data")
+	ctx, cancel := context.WithTimeout(a.ctx, repairEvery/2)
+	var running sync.WaitGroup
+	defer running.Wait()
+	defer cancel()
+	running.Go(func() { a.Run(ctx) })
+	b.rig(func(mirrorOp) error { return errDisk })
+	pass, err := a.BeginPass(ctx, id)
+	if err == nil {
+		pass.Close()
+	}
+	a.eventually("there is a new copy", func() bool {
+		a.ok(ctx.Err())
+		keeper := a.record(id).Custody.Keeper(c.self)
+		return keeper != nil && keeper.Whole
+	})
+	c.keeps(id, "data")
 }

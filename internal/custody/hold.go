@@ -201,10 +201,14 @@ func (h *hold) void(ids ...fsys.NodeID) error {
 		c.Lapses = slices.DeleteFunc(c.Lapses, func(l catalog.Lapse) bool { return view.Member(l.Node) == nil })
 		return nil
 	})
-	if err == nil {
-		h.askToTidy(keyOf(node), ids)
+	if err != nil {
+		return err
 	}
-	return err
+	if c := h.censusOf(node, h.Catalog.LastView()); c.whole < c.wanted {
+		h.wakeRepair()
+	}
+	h.askToTidy(keyOf(node), ids)
+	return nil
 }
 
 func (h *hold) awaitAlignment(ctx context.Context) {

@@ -260,15 +260,18 @@ func (h *hold) checkRoom(offset, length int64) error {
 }
 
 // distrustMirrors has them made like the primary again, after a change that
-// only some copies took.
-func (h *hold) distrustMirrors() error {
+// only some copies took. It outwaits a lost quorum, which the token may outlast.
+func (h *hold) distrustMirrors() (err error) {
 	h.file.mu.Lock()
 	h.distrusts++
 	h.file.mu.Unlock()
-	_, err := h.edit(func(_ *catalog.Tx, node *catalog.Inode) error {
-		unalign(&node.Custody)
-		return nil
-	})
+	for again := true; again; again = errors.Is(err, catalog.ErrNoQuorum) && h.background.Err() == nil {
+		_, err = h.edit(func(_ *catalog.Tx, node *catalog.Inode) error {
+			unalign(&node.Custody)
+			node.Custody.Epoch++ // the change may still be on its way
+			return nil
+		})
+	}
 	h.startCopying()
 	return err
 }

@@ -178,3 +178,36 @@ func TestCopyThatAPassDropsIsMadeAgainAtOnce(t *testing.T) {
 	})
 	c.keeps(id, "data")
 }
+
+func TestChangeCutShortByALostQuorumLeavesTheCopiesAlike(t *testing.T) {
+	nodes := startNodes(t, 2, 2)
+	a, b, witnesses := nodes[0], nodes[1], nodes[2:]
+	id := a.put("longer")
+	reached, lost := make(chan struct{}), make(chan struct{})
+	b.rig(func(op mirrorOp) error {
+		if op.Kind != Truncate {
+			return nil
+		}
+		close(reached)
+		<-lost
+		return chunks.ErrFull
+	})
+	truncate, ended := a.change(id, 4), make(chan error, 1)
+	truncate.Kind = Truncate
+	go func() {
+		_, err := a.Apply(a.ctx, truncate, nil)
+		ended <- err
+	}()
+	<-reached
+	stop(witnesses...)
+	a.eventually("the lease runs out", func() bool { return a.Catalog.Tenure().Valid() != nil })
+	close(lost)
+	time.Sleep(11 * time.Second) // longer than the catalog waits for a quorum
+	start(witnesses...)
+	if <-ended == nil {
+		t.Fatal("a change that the mirror refused was acknowledged")
+	}
+	a.eventually("the repair is done", func() bool { return a.repairAll(a.ctx) })
+	a.keeps(id, "long")
+	b.keeps(id, "long")
+}

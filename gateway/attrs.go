@@ -74,6 +74,9 @@ func (c call) setAttr(id fsys.FileID, change fsys.Change, guardCTime *fsys.Time)
 		return delta, err
 	}
 	if change.Has(fsys.FieldSize) {
+		if err := c.checkIsNew(); err != nil {
+			return delta, err
+		}
 		if delta, err = c.truncate(node, before, change.Size); err != nil {
 			return delta, err
 		}
@@ -82,7 +85,7 @@ func (c call) setAttr(id fsys.FileID, change fsys.Change, guardCTime *fsys.Time)
 		}
 	}
 	if change.Fields &^= fsys.FieldSize; change.Fields == 0 {
-		return delta, nil
+		return delta, c.keepReceipt(id)
 	}
 	after, err := c.changeAttrs(id, delta.After, change, c.mayChange)
 	// Writes do not wait for this, so Before is not known to be the last state.

@@ -75,12 +75,15 @@ func (c call) create(at catalog.Place, spec fsys.Spec, mode CreateMode) (child f
 		})
 		return nil
 	})
-	if err != nil && !errors.Is(err, errReused) {
+	reused := errors.Is(err, errReused)
+	if err != nil && !reused {
 		return child, dirDelta, err
 	}
 	if child, err = c.attrOf(node); err == nil && spec.Kind == fsys.Regular && spec.Attrs.Has(fsys.FieldSize) {
 		var resized fsys.Delta
-		resized, err = c.truncate(node, child, spec.Attrs.Size)
+		if resized, err = c.truncate(node, child, spec.Attrs.Size); err == nil && reused {
+			err = c.keepReceipt(node.ID)
+		}
 		child = resized.After
 	}
 	return child, dirDelta, err

@@ -51,6 +51,29 @@ func (c call) transact(change func(*catalog.Tx, *catalog.Receipt) error) error {
 	})
 }
 
+// checkIsNew is for a call that changes something before its transaction.
+func (c call) checkIsNew() error {
+	if c.callID() == (fsys.CallID{}) {
+		return nil
+	}
+	receipt, err := c.catalog.Receipt(c.callID())
+	if isRecent(receipt) {
+		return errRepeat
+	}
+	return err
+}
+
+// keepReceipt is for a call that did no more than set a file's size.
+func (c call) keepReceipt(file fsys.FileID) error {
+	if c.callID() == (fsys.CallID{}) {
+		return nil
+	}
+	return c.transact(func(_ *catalog.Tx, receipt *catalog.Receipt) error {
+		receipt.File = file
+		return nil
+	})
+}
+
 // wasRepeat returns the receipt of a call that failed only because it had been
 // carried out before, or nil.
 func (c call) wasRepeat(failure error) *catalog.Receipt {

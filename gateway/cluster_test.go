@@ -363,6 +363,8 @@ func TestRemovingTheOnlyCopyNeedsForceAndGivesNoWrongBytes(t *testing.T) {
 	c := startThree(t, files{"f": "home"}, func(o *Options, _ *ExportOptions) { o.Cluster = &ClusterOptions{Copies: 1} })
 	s, id := c[1], c[0].id("f")
 	c[0].write(id, 0, "EDGE")
+	c[0].put("new", "EDGE")
+	c[0].mv("new", "renamed")
 	c[0].stop()
 	_, err := s.tryRead(id, 0, 4)
 	s.fails(err, fsys.ErrBusy)
@@ -372,6 +374,7 @@ func TestRemovingTheOnlyCopyNeedsForceAndGivesNoWrongBytes(t *testing.T) {
 	s.fails(err, custody.ErrLost)
 	s.fails(s.Flush(s.ctx, ""), ErrHeld)
 	s.rm("f")
+	s.rm("renamed")
 	s.flush()
 	s.homeLists("")
 }

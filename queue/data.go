@@ -56,6 +56,9 @@ func (a *attempt) sendPass(lend bool) error {
 		return errChanged
 	}
 	send, err := a.custody.BeginPass(a.ctx, object.ID)
+	if errors.Is(err, custody.ErrLost) && object.Gone {
+		return nil // only a rename or link still waited for it
+	}
 	if err != nil {
 		return err
 	}

@@ -176,6 +176,17 @@ func TestNodeThatMissedAWriteBackServesNoOldBytes(t *testing.T) {
 	c[2].holds("f", changed)
 }
 
+func TestCleanFileIsReadWithoutItsKeeper(t *testing.T) {
+	c := startThree(t, nil)
+	id := c[0].put("f", "written")
+	c[0].flush()
+	node, err := c[0].inode(id)
+	c[0].ok(err)
+	reader := c[slices.IndexFunc(c, func(s *site) bool { return node.Custody.Keeper(s.catalog.Self()) == nil })]
+	reader.calls.read.Name = "that no node answers"
+	reader.holds("f", "written")
+}
+
 func TestAnyNodeCanBeLostDuringAnOutage(t *testing.T) {
 	old := noise(9, 3*mib)
 	c := startThree(t, files{"old": old})

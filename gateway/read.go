@@ -10,6 +10,8 @@ import (
 	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
+	"github.com/nearside/nearside/internal/mesh"
+	"github.com/nearside/nearside/remote"
 )
 
 // readTries bounds how often a read starts over because its file changed.
@@ -54,6 +56,12 @@ func (c call) readOnce(node *catalog.Inode, offset int64, buf []byte) (n int, at
 			n, attr, err = c.readKept(node.ID, offset, buf)
 		} else {
 			attr, n, err = c.calls.read.Call(c.ctx, c.catalog.Mesh(), primary, reading{node.ID, offset, len(buf), c.who}, nil, buf)
+		}
+		if errors.Is(err, mesh.ErrUnreachable) && node.Queued.Data == 0 && !c.link.Down() {
+			// The keeper may stay up for the other nodes, and home has it all.
+			if got, cleanErr := c.readClean(node, offset, buf, true); !errors.Is(cleanErr, remote.ErrUnreachable) {
+				n, attr, err = got, node.Attr, cleanErr
+			}
 		}
 		return err
 	})

@@ -79,29 +79,31 @@ func (q *Queue) serveUrging(ctx context.Context, _ fsys.NodeID, urged urging, _ 
 	return struct{}{}, nil, nil
 }
 
-// urgeEach urges the other members until they answer, and ends early if they change.
-func (q *Queue) urgeEach(ctx context.Context, urged urging) {
+// toOthers starts call for each of the other nodes that has a queue.
+func (q *Queue) toOthers(view catalog.View, calls *sync.WaitGroup, call func(fsys.NodeID)) {
+	for _, m := range view.Members {
+		if m.Up && m.Node != q.catalog.Self() && m.Roles&catalog.Witness == 0 {
+			calls.Go(func() { call(m.Node) })
+		}
+	}
+}
+
+// urgeFlush urges each of the other nodes until ctx ends or the members change.
+func (q *Queue) urgeFlush(ctx context.Context, what scope) {
 	view := q.catalog.LastView()
 	ctx, cancel := context.WithCancel(ctx)
 	var calls sync.WaitGroup
-	for _, m := range view.Members {
-		if m.Up && m.Node != q.catalog.Self() && m.Roles&catalog.Witness == 0 {
-			calls.Go(func() {
-				if _, _, err := q.urge.Call(ctx, q.catalog.Mesh(), m.Node, urged, nil, nil); err != nil {
-					cancel()
-				}
-			})
+	defer calls.Wait()
+	defer cancel()
+	q.toOthers(view, &calls, func(node fsys.NodeID) {
+		for again := true; again; again = sleep(ctx, urgeAgain) {
+			_, _, _ = q.urge.Call(ctx, q.catalog.Mesh(), node, urging{Flush: what}, nil, nil)
 		}
+	})
+	select {
+	case <-ctx.Done():
+	case <-view.Changed:
 	}
-	if !urged.All {
-		select {
-		case <-ctx.Done():
-		case <-view.Changed:
-			cancel()
-		}
-	}
-	calls.Wait()
-	cancel()
 }
 
 // urgeOthers keeps the other nodes at work on a flush until stop is called.
@@ -112,8 +114,8 @@ func (q *Queue) urgeOthers(ctx context.Context, what scope) (stop func()) {
 	ctx, cancel := context.WithCancel(ctx)
 	var urger sync.WaitGroup
 	urger.Go(func() {
-		for q.urgeEach(ctx, urging{Flush: what}); sleep(ctx, urgeAgain); {
-			q.urgeEach(ctx, urging{Flush: what})
+		for ctx.Err() == nil {
+			q.urgeFlush(ctx, what)
 		}
 	})
 	return func() { cancel(); urger.Wait() }
@@ -123,7 +125,11 @@ func (q *Queue) passOnHurry(ctx context.Context) {
 	for q.catalog.Mesh() != nil && sleep(ctx, urgeAgain) {
 		select {
 		case <-q.hurried:
-			q.urgeEach(ctx, urging{All: true})
+			var calls sync.WaitGroup
+			q.toOthers(q.catalog.LastView(), &calls, func(node fsys.NodeID) {
+				_, _, _ = q.urge.Call(ctx, q.catalog.Mesh(), node, urging{All: true}, nil, nil) // a writer that waits hurries again
+			})
+			calls.Wait()
 		case <-ctx.Done():
 		}
 	}

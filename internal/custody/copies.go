@@ -183,7 +183,7 @@ func (s *Service) alignAll(id fsys.FileID) error {
 		return err
 	}
 	defer h.release()
-	for {
+	for h.aligning = true; ; {
 		node, view, err := h.checkView()
 		if err != nil {
 			return err

@@ -43,6 +43,17 @@ func TestCopyOutlastsARebootUnlessItMissesSomething(t *testing.T) {
 	if b.record(written).Custody.Keeper(b.self) != nil || b.record(sent).Custody.Keeper(b.self) != nil {
 		t.Fatal("a copy that is behind still counts")
 	}
+
+	var again sync.WaitGroup
+	reached := make(chan struct{})
+	reach := sync.OnceFunc(func() { close(reached) })
+	b.rig(func(mirrorOp) error { reach(); return mesh.ErrUnreachable })
+	again.Go(func() { _, _ = a.repair(a.ctx, idle) })
+	<-reached
+	stop(b) // while it is being aligned
+	again.Wait()
+	start(b)
+	b.keeps(idle, "idle")
 }
 
 func TestLeavingMirrorStaysUntilAnotherHasItsCopy(t *testing.T) {

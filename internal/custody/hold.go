@@ -25,6 +25,8 @@ type hold struct {
 	// tokenless says that the holder only reads, and that no other node could
 	// be writing: the file is clean, or has no other keeper.
 	tokenless bool
+	// aligning says that a mirror misses no change by missing the holder's steps.
+	aligning bool
 }
 
 type intent bool

@@ -49,7 +49,7 @@ type mirrorReply struct {
 var (
 	mirrorMethod = mesh.Method[mirrorOp, mirrorReply]{Name: "custody.mirror"}
 
-	errDropped = errors.New("the node is no longer a keeper")
+	errDropped = errors.New("the node takes no more part")
 	errCutOff  = fmt.Errorf("%w: the only node that can keep a copy does not answer", fsys.ErrBusy)
 )
 
@@ -242,6 +242,9 @@ func (h *hold) insist(id fsys.NodeID, call func(*catalog.Inode) error) error {
 			return err
 		}
 		if !isUp(view, id) {
+			if h.aligning {
+				return errDropped // it may come back with its copy
+			}
 			break
 		}
 		err = call(node)

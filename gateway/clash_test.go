@@ -104,7 +104,7 @@ func TestChangeAtHomeAfterAPassWasCutIsAClash(t *testing.T) {
 		_ = c.run()
 		return remote.ErrUnreachable
 	})
-	s.Export.queue.Hurry()
+	s.queue.Hurry()
 	s.awaitLink(false)
 	s.homeHolds("f", "EDGE456789")
 	s.putAtHome("f", "HOME456789")
@@ -203,4 +203,22 @@ func TestHeldUpdateHidesNoOtherNameAtHome(t *testing.T) {
 	s.holds("g", "another file")
 	s.holds("f", "EDGE")
 	s.lists("", "f", "g")
+}
+
+func TestOwnChangeInDoubtDoesNotHoldARemoval(t *testing.T) {
+	s := startSite(t, files{"f": "old"})
+	s.ok(s.trySet("f", fsys.Change{Fields: fsys.FieldATime, ATime: 1e18}))
+	time.Sleep(12 * time.Millisecond)
+	s.home.on("setattr", func(c homeCall) error {
+		s.home.rig(refuseAll)
+		_ = c.run()
+		return remote.ErrUnreachable
+	})
+	s.queue.Hurry()
+	s.awaitLink(false)
+	s.restart()
+	s.rm("f")
+	s.mend()
+	s.flush()
+	s.homeLists("")
 }

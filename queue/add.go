@@ -201,6 +201,9 @@ func dropChangesTo(tx *catalog.Tx, object *catalog.Inode, removal *catalog.Updat
 		if u == nil || u.At.Dir != 0 || object.IsDir() && !onlyTimes(u) {
 			return
 		}
+		if u.Op == catalog.OpAttr && u.Attempted && u.Hold == (catalog.Hold{}) {
+			return // only its replay can tell that a new ctime at home is ours
+		}
 		standFor(removal, u)
 		if u.Dropped = tx.View().Live(u.Runner); u.Dropped {
 			return // its tokens must last until its calls have ended

@@ -438,3 +438,20 @@ func TestFlushOfAPathLeavesTheRest(t *testing.T) {
 	s.ok(s.Flush(s.ctx, "gone"))
 	s.homeLists("", "b", "cold", "g")
 }
+
+func TestRenamedTreeArrivesWholeThoughAFileIsReplacedLater(t *testing.T) {
+	s := startSite(t, nil)
+	s.mkdir("building")
+	s.put("building/f", "first")
+	s.mv("building", "done")
+	s.put("done/tmp", "second")
+	s.mv("done/tmp", "done/f")
+	s.home.on("create", func(c homeCall) error {
+		if c.name == "tmp" {
+			return fsys.ErrNoSpace
+		}
+		return c.run()
+	})
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.homeHolds("done/f", "first")
+}

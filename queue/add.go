@@ -193,16 +193,17 @@ func cancel(tx *catalog.Tx, object *catalog.Inode) bool {
 }
 
 // dropChangesTo drops the last changes to a file that removal is about to take
-// away. It stops at the file's last new name: home must never show that name
-// without the data that came before it.
+// away. It stops at the last new name of the file, or of a directory above it:
+// home must never show that name without the data that came before it.
 func dropChangesTo(tx *catalog.Tx, object *catalog.Inode, removal *catalog.Update) {
 	for range longestCancel {
 		u := tx.Update(object.Queued.Last)
 		if u == nil || u.At.Dir != 0 || object.IsDir() && !onlyTimes(u) {
 			return
 		}
-		if u.Op == catalog.OpAttr && u.Attempted && u.Hold == (catalog.Hold{}) {
-			return // only its replay can tell that a new ctime at home is ours
+		// Only the replay of an attribute change can tell that a new ctime at home is ours.
+		if u.Hold == (catalog.Hold{}) && (u.Op == catalog.OpAttr && u.Attempted || treeMovedSince(tx, u)) {
+			return
 		}
 		standFor(removal, u)
 		if u.Dropped = tx.View().Live(u.Runner); u.Dropped {
@@ -210,4 +211,24 @@ func dropChangesTo(tx *catalog.Tx, object *catalog.Inode, removal *catalog.Updat
 		}
 		retire(tx, u)
 	}
+}
+
+// treeMovedSince reports whether a directory above u may have a later rename queued.
+func treeMovedSince(tx *catalog.Tx, u *catalog.Update) bool {
+	return slices.ContainsFunc(u.Above, func(id fsys.FileID) bool {
+		dir := tx.Inode(id)
+		if dir == nil || dir.IsRoot() {
+			return false
+		}
+		steps := 0
+		for later := range updatesOf(dir, tx.Update) {
+			if later.Seq < u.Seq {
+				break
+			}
+			if steps++; later.Op == catalog.OpRename || steps > longestCancel {
+				return true
+			}
+		}
+		return false
+	})
 }

@@ -222,3 +222,17 @@ func TestOwnChangeInDoubtDoesNotHoldARemoval(t *testing.T) {
 	s.flush()
 	s.homeLists("")
 }
+
+func TestFileRemovedWhileItsCreateClashesHoldsNothing(t *testing.T) {
+	s := startSite(t, nil)
+	s.put("f", "EDGE")
+	s.putAtHome("f", "HOME")
+	g := newGate()
+	s.home.on("create", g.before)
+	s.queue.Hurry()
+	<-g.reached
+	s.rm("f")
+	close(g.opened)
+	s.flush()
+	s.homeHolds("f", "HOME")
+}

@@ -223,6 +223,10 @@ func (q *Queue) letGo(a *attempt, cause error) {
 		default:
 			news, u.Runner = u.Hold == catalog.Hold{}, catalog.TenureID{}
 			hold(tx, u, cause, a.doubt)
+			// A removal could not cancel it while it ran.
+			if object := tx.Inode(u.Object); object.Gone && cancel(tx, object) {
+				news = false
+			}
 		}
 		return nil
 	})

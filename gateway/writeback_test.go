@@ -455,3 +455,19 @@ func TestRenamedTreeArrivesWholeThoughAFileIsReplacedLater(t *testing.T) {
 	s.fails(s.Flush(s.ctx, ""), ErrHeld)
 	s.homeHolds("done/f", "first")
 }
+
+func TestRemovingARefusedLinkFreesTheFile(t *testing.T) {
+	for _, refusal := range []error{fsys.ErrNotSupported, fsys.ErrCrossDevice} {
+		t.Run(refusal.Error(), func(t *testing.T) {
+			s := startSite(t, files{"f": "old"})
+			s.home.on("link", func(homeCall) error { return refusal })
+			s.ln("f", "twin")
+			s.write(s.id("f"), 0, "new")
+			s.fails(s.Flush(s.ctx, ""), ErrHeld)
+			s.rm("twin")
+			s.flush()
+			s.homeLists("", "f")
+			s.homeHolds("f", "new")
+		})
+	}
+}

@@ -20,8 +20,8 @@ func (a *attempt) addLink() error {
 	err = a.with(u.At.Dir, func(dir remote.Handle) error {
 		return a.home.Link(a.ctx, a.who, before.Handle, dir, u.At.Name)
 	})
-	if errors.Is(err, fsys.ErrNotSupported) {
-		return a.renameInsteadOfLink(object, err)
+	if refused(err) {
+		return a.doWithoutLink(object, err)
 	}
 	if errors.Is(err, fsys.ErrExist) {
 		var there *remote.File
@@ -35,19 +35,31 @@ func (a *attempt) addLink() error {
 	return a.restat(u.Object, &before)
 }
 
-// renameInsteadOfLink serves a home without hard links when the link is only the
-// first half of a move, as git and mail programs make them.
-func (a *attempt) renameInsteadOfLink(object *catalog.Inode, refusal error) error {
-	next, err := a.catalog.Update(object.Queued.Last)
-	for steps := 0; err == nil && next != nil && next.Prev != a.update.Seq && steps < longestCancel; steps++ {
-		next, err = a.catalog.Update(next.Prev)
+// doWithoutLink gets round a refused link if the file's next change of names is
+// a removal. That either undoes the link, or makes it the first half of a move,
+// as git and mail programs make them.
+func (a *attempt) doWithoutLink(object *catalog.Inode, refusal error) error {
+	link := a.update
+	var next *catalog.Update
+	for u := range updatesOf(object, a.readUpdate) {
+		if u.Seq <= link.Seq {
+			break
+		}
+		if u.At.Dir != 0 {
+			next = u
+		}
 	}
-	if err != nil || next == nil || next.Prev != a.update.Seq || next.Op != catalog.OpRemove || next.At == a.update.At {
-		return errors.Join(refusal, err)
+	switch {
+	case next == nil || next.Op != catalog.OpRemove:
+		return refusal
+	case next.At == link.At:
+		return nil
+	case !errors.Is(refusal, fsys.ErrNotSupported):
+		return refusal
 	}
 	move := *a
-	move.update.At, move.update.To = next.At, a.update.At
-	err = move.rename()
+	move.update.At, move.update.To = next.At, link.At
+	err := move.rename()
 	a.results = move.results
 	return err
 }

@@ -211,3 +211,14 @@ func TestAbsentNameInADirectoryWhoseHandleWentStale(t *testing.T) {
 	_, err := s.stat("d/absent")
 	s.fails(err, fsys.ErrNotExist)
 }
+
+func TestNameThatAListingSkippedShowsOnceTheEdgeLetsGoOfIt(t *testing.T) {
+	s := startSite(t, files{"d/": ""}, validityLag(0))
+	s.home.on("setattr", func(homeCall) error { return fsys.ErrNotPermitted }) // so that the directory stays as listed
+	s.put("d/f", "EDGE")
+	s.putAtHome("d/f", "HOME")
+	s.lists("d", "f")
+	s.rm("d/f")
+	s.flush()
+	s.holds("d/f", "HOME")
+}

@@ -65,11 +65,14 @@ func (m *merger) merge(findings []finding) error {
 func (m *merger) mergeOne(tx *catalog.Tx, dir *catalog.Inode, found finding) *catalog.Inode {
 	at := catalog.Place{Dir: dir.ID, Name: found.name}
 	entry := tx.Entry(at)
-	if entry.Queued > 0 || tx.Touched(m.watch, at.Name) {
-		return nil // the edge knows better
-	}
 	old := tx.Inode(entry.Child)
-	if exists(old) && found.file != nil && sameFile(old, *found.file, true) {
+	same := exists(old) && found.file != nil && sameFile(old, *found.file, true)
+	if entry.Queued > 0 || tx.Touched(m.watch, at.Name) {
+		// The edge knows better, unless its updates are cancelled.
+		m.partial = m.partial || found.file != nil && !same
+		return nil
+	}
+	if same {
 		adopt(tx, old, *found.file, m.when)
 		return old
 	}

@@ -139,20 +139,12 @@ func (s *schedule) progress(f *flush) (left int, obstacle catalog.Seq) {
 	behind := s.tokens.Behind(stuck)
 	var oldest catalog.Seq
 	for seq := range f.left {
-		if !behind[seq] {
+		if behind[seq] == 0 {
 			return len(f.left), 0
 		}
 		if oldest == 0 || seq < oldest {
 			oldest = seq
 		}
 	}
-	if _, found := slices.BinarySearch(stuck, oldest); found {
-		return len(f.left), oldest
-	}
-	for _, seq := range stuck {
-		if s.tokens.Behind([]catalog.Seq{seq})[oldest] {
-			return len(f.left), seq
-		}
-	}
-	return len(f.left), 0
+	return len(f.left), behind[oldest]
 }

@@ -203,22 +203,25 @@ func (t *Table[H, O]) merge(older, newer *turn[H, O]) (granted []H) {
 // Held reports whether anyone has a token on object.
 func (t *Table[H, O]) Held(object O) bool { return t.newest[object] != nil }
 
-// Behind returns the given holders and all that must wait for one of them.
-func (t *Table[H, O]) Behind(ids []H) map[H]bool {
-	behind := map[H]bool{}
-	visited := map[*turn[H, O]]bool{}
-	for ids = slices.Clone(ids); len(ids) > 0; ids = ids[1:] {
-		h := t.holders[ids[0]]
-		if h == nil || behind[h.id] {
-			continue
+// Behind maps the given holders to themselves, and all that must wait for one of
+// them to such a one.
+func (t *Table[H, O]) Behind(ids []H) map[H]H {
+	behind := map[H]H{}
+	var reached []*holder[H, O]
+	for _, id := range ids {
+		if h := t.holders[id]; h != nil {
+			behind[id], reached = id, append(reached, h)
 		}
-		behind[h.id] = true
+	}
+	visited := map[*turn[H, O]]bool{}
+	for ; len(reached) > 0; reached = reached[1:] {
+		h := reached[0]
 		for _, own := range h.turns {
 			if next := own.newer; next != nil && !visited[next] {
 				visited[next] = true
 				for _, m := range next.members {
-					if !m.released {
-						ids = append(ids, m.id)
+					if _, known := behind[m.id]; !known && !m.released {
+						behind[m.id], reached = behind[h.id], append(reached, m)
 					}
 				}
 			}

@@ -107,8 +107,8 @@ func checkBehind(t *testing.T, table *Table[int, int], model *plain, id int) {
 		if slices.ContainsFunc(model.blockers(other), func(older int) bool { return want[older] }) {
 			want[other] = true
 		}
-		if got[other] != want[other] {
-			t.Fatalf("Behind(%d) says %v of %d", id, got[other], other)
+		if cause, waits := got[other]; waits != want[other] || waits && cause != id {
+			t.Fatalf("Behind(%d) says %d, %v of %d", id, cause, waits, other)
 		}
 	}
 }

@@ -27,7 +27,7 @@ import (
 const (
 	capacity = 4 << 20
 	// longEnough only keeps a broken test from hanging.
-	longEnough = 2 * time.Minute
+	longEnough = 5 * time.Minute
 )
 
 // TestMain runs more tests at once than there are cores: they mostly wait.

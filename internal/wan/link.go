@@ -9,7 +9,6 @@ import (
 	"net"
 	"net/netip"
 	"sync"
-	"sync/atomic"
 	"time"
 )
 
@@ -29,9 +28,8 @@ type Options struct {
 
 // Link relays connections. Its methods are safe for concurrent use.
 type Link struct {
-	options          Options
-	toHome, fromHome atomic.Int64 // bytes delivered
-	running          sync.WaitGroup
+	options Options
+	running sync.WaitGroup
 
 	mu        sync.Mutex // guards the fields below
 	listeners []net.Listener
@@ -92,13 +90,13 @@ type cable struct{ toHome, fromHome wire }
 func (l *Link) cableFor(edge *net.TCPConn) *cable {
 	var client netip.Addr
 	if l.options.RateForEachClient {
-		client = edge.RemoteAddr().(*net.TCPAddr).AddrPort().Addr()
+		client = edge.RemoteAddr().(*net.TCPAddr).AddrPort().Addr().Unmap()
 	}
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	if l.cables[client] == nil {
 		rate := l.options.BytesPerSecond
-		l.cables[client] = &cable{wire{rate: rate, delivered: &l.toHome}, wire{rate: rate, delivered: &l.fromHome}}
+		l.cables[client] = &cable{wire{rate: rate}, wire{rate: rate}}
 	}
 	return l.cables[client]
 }
@@ -158,7 +156,23 @@ func (l *Link) awaitSound(ctx context.Context) bool {
 
 // Bytes counts what the link has delivered each way.
 func (l *Link) Bytes() (toHome, fromHome int64) {
-	return l.toHome.Load(), l.fromHome.Load()
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	for _, c := range l.cables {
+		toHome, fromHome = toHome+c.toHome.delivered.Load(), fromHome+c.fromHome.delivered.Load()
+	}
+	return toHome, fromHome
+}
+
+// SentBy counts what the link has delivered to home from one client. It needs
+// RateForEachClient.
+func (l *Link) SentBy(client netip.Addr) int64 {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	if c := l.cables[client]; c != nil {
+		return c.toHome.delivered.Load()
+	}
+	return 0
 }
 
 // Close resets every connection, stops listening and waits for its goroutines.

@@ -6,6 +6,7 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
+	"net/netip"
 	"os"
 	"sync"
 	"syscall"
@@ -108,11 +109,9 @@ func TestEachClientMayHaveItsOwnRate(t *testing.T) {
 			}
 			transfer(t, r.own(conn, err), r.own(r.home.Accept()), 1000)
 		}
-		r.mu.Lock()
-		cables := len(r.cables)
-		r.mu.Unlock()
-		if to, _ := r.Bytes(); to != 3000 || cables != map[bool]int{false: 1, true: 2}[each] {
-			t.Errorf("with RateForEachClient %t: %d bytes over %d cables", each, to, cables)
+		second := r.SentBy(netip.MustParseAddr("127.0.0.2"))
+		if all, _ := r.Bytes(); all != 3000 || second != map[bool]int64{true: 2000}[each] {
+			t.Errorf("with RateForEachClient %t: %d bytes, %d on the second client's own cable", each, all, second)
 		}
 	}
 }

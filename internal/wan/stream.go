@@ -29,7 +29,7 @@ var buffers = sync.Pool{New: func() any { return new([maxSegment]byte) }}
 // wire is one direction of a cable.
 type wire struct {
 	rate      int64
-	delivered *atomic.Int64
+	delivered atomic.Int64
 
 	mu   sync.Mutex // guards free
 	free time.Time

@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"maps"
 	"math"
+	"net/netip"
 	"os"
 	"path/filepath"
 	"slices"
@@ -141,14 +142,14 @@ func TestClusterLosesNothingWithANodeAndItsDisk(t *testing.T) {
 
 func TestClusterNodeThatWakesOverwritesNothing(t *testing.T) {
 	t.Parallel()
-	const fileSize = 2 << 20
+	const files, fileSize = 3, 2 << 20
 	home := lab.NewGanesha(t, lab.GaneshaOptions{})
-	c, l := planCluster(t, home.Endpoint, wan.Options{RoundTrip: roundTrip, BytesPerSecond: 3e6, Window: 256 << 10}, unhurried), ledger{}
+	c, l := planCluster(t, home.Endpoint, wan.Options{RoundTrip: roundTrip, BytesPerSecond: 1e6, RateForEachClient: true, Window: 256 << 10}, unhurried), ledger{}
 	c.start(c.found(3)...)
 	victim := c.leader()
 	other := c.without(victim)[0]
 	fill := func(client *client, version uint64) {
-		for i := range uint64(4) {
+		for i := range uint64(files) {
 			check(t, l.put(client, fmt.Sprint("file-", i), 0, noise(version<<8|i, fileSize), nfs3wire.Unstable))
 		}
 	}
@@ -158,9 +159,10 @@ func TestClusterNodeThatWakesOverwritesNothing(t *testing.T) {
 	var flushing sync.WaitGroup
 	defer flushing.Wait()
 	flushing.Go(func() { _ = other.Flush() })
-	status := c.awaitStatus(victim, "write-back to begin", func(s lab.NodeStatus) bool { return s.Exports[0].BytesToHome > 0 })
+	address := netip.MustParseAddr(victim.Host)
+	await(t, victim.Name()+" to write home", func() bool { return c.link.SentBy(address) > 64<<10 })
 	c.pause(victim)
-	if status.Exports[0].DirtyBytes == 0 {
+	if sent, _ := c.link.Bytes(); sent >= files*fileSize {
 		t.Fatal("write-back was over before the pause")
 	}
 

@@ -87,7 +87,12 @@ func (c call) setAttr(id fsys.FileID, change fsys.Change, guardCTime *fsys.Time)
 	if change.Fields &^= fsys.FieldSize; change.Fields == 0 {
 		return delta, c.keepReceipt(id)
 	}
-	after, err := c.changeAttrs(id, delta.After, change, c.mayChange)
+	after, err := c.changeAttrs(id, delta.After, change, func(latest *catalog.Inode, change fsys.Change) error {
+		if guardCTime != nil && latest.CTime > delta.After.CTime {
+			return fsys.ErrGuard
+		}
+		return c.mayChange(latest, change)
+	})
 	// Writes do not wait for this, so Before is not known to be the last state.
 	if err != nil || node.Queued.Data > 0 || delta.After != before {
 		return fsys.Delta{After: after.After}, err

@@ -8,7 +8,6 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"path/filepath"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -79,15 +78,21 @@ func (g *Gateway) open(ctx context.Context, o Options) (err error) {
 		cluster = *o.Cluster
 	}
 	g.copies = max(cluster.Copies, 1)
+	if err := checkCatalogIsThere(o.DataDir); err != nil {
+		return err
+	}
 	g.catalog, err = catalog.Open(ctx, catalog.Options{Dir: catalogDir(o.DataDir), Name: o.Name, Logger: g.logger, Cluster: o.forCatalog()})
 	if err != nil || cluster.Roles&catalog.Witness != 0 {
+		return err
+	}
+	if err := g.checkChunksAreThere(o.DataDir); err != nil {
 		return err
 	}
 	records, err := g.register(o.Exports)
 	if err != nil {
 		return err
 	}
-	store, err := chunks.Open(chunks.Options{Dir: filepath.Join(o.DataDir, "chunks"), Capacity: o.CacheSize, Logger: g.logger})
+	store, err := chunks.Open(chunks.Options{Dir: chunksDir(o.DataDir), Capacity: o.CacheSize, Logger: g.logger})
 	if err != nil {
 		return err
 	}
@@ -108,8 +113,6 @@ func (g *Gateway) open(ctx context.Context, o Options) (err error) {
 	}
 	return nil
 }
-
-func catalogDir(dataDir string) string { return filepath.Join(dataDir, "catalog") }
 
 // register finds or adds the record of every export, or changes nothing.
 func (g *Gateway) register(exports []ExportOptions) (records []catalog.Export, err error) {

@@ -2,6 +2,7 @@ package gateway
 
 import (
 	"os"
+	"path/filepath"
 	"strings"
 	"sync/atomic"
 	"testing"
@@ -213,4 +214,24 @@ func TestHandlesThatAreStaleForAMomentLoseNothing(t *testing.T) {
 		_, err := s.GetAttr(s.ctx, s.who, id)
 		s.ok(err)
 	}
+}
+
+func TestHalfADataDirectoryIsRefused(t *testing.T) {
+	s := startSite(t, files{"f": "home"})
+	s.write(s.id("f"), 0, "EDGE")
+	s.stop()
+	for _, part := range []string{"catalog", "chunks"} {
+		here, aside := filepath.Join(s.options.DataDir, part), filepath.Join(t.TempDir(), part)
+		s.ok(os.Rename(here, aside))
+		if err := s.tryStart(); err == nil || !strings.Contains(err.Error(), here) {
+			t.Fatalf("without its %s: %v", part, err)
+		}
+		s.ok(os.Rename(aside, here))
+	}
+	s.start()
+	s.flush()
+	s.stop()
+	s.ok(os.RemoveAll(filepath.Join(s.options.DataDir, "chunks"))) // with nothing unsent, it is only a cache
+	s.start()
+	s.holds("f", "EDGE")
 }

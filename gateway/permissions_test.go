@@ -2,6 +2,8 @@ package gateway
 
 import (
 	"net/netip"
+	"sync"
+	"sync/atomic"
 	"testing"
 
 	"github.com/nearside/nearside/internal/catalog"
@@ -114,4 +116,23 @@ func TestDirectoryCannotMoveBelowItselfHoweverDeep(t *testing.T) {
 	}))
 	_, _, err := s.Rename(s.ctx, s.who, s.Root(), "top", bottom, "top")
 	s.fails(err, fsys.ErrNameTooLong)
+}
+
+func TestOnlyOneGuardedChangeWins(t *testing.T) {
+	s := startSite(t, files{"f": ""})
+	for range 20 {
+		seen := s.attr("f")
+		var wins atomic.Int32
+		var rivals sync.WaitGroup
+		for mode := range fsys.Mode(8) {
+			rivals.Go(func() {
+				if _, err := s.SetAttr(s.ctx, s.who, seen.ID, fsys.Change{Fields: fsys.FieldMode, Mode: 0o600 | mode}, &seen.CTime); err == nil {
+					wins.Add(1)
+				}
+			})
+		}
+		if rivals.Wait(); wins.Load() != 1 {
+			t.Fatalf("%d changes passed one guard", wins.Load())
+		}
+	}
 }

@@ -100,7 +100,9 @@ func (s *server) accept(ctx context.Context, listener net.Listener) error {
 }
 
 func (s *server) admit(ctx context.Context, socket net.Conn) {
-	if tcp, ok := socket.(interface{ SetKeepAliveConfig(net.KeepAliveConfig) error }); ok {
+	if tcp, ok := socket.(interface {
+		SetKeepAliveConfig(net.KeepAliveConfig) error
+	}); ok {
 		_ = tcp.SetKeepAliveConfig(keepAlive)
 	}
 	c := newConnection(ctx, s, socket)

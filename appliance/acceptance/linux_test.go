@@ -24,7 +24,7 @@ const forget = "sync; echo 3 >/proc/sys/vm/drop_caches"
 
 // git ignores the settings of whoever runs the tests.
 const git = `export GIT_CONFIG_GLOBAL=/dev/null GIT_CONFIG_NOSYSTEM=1
-git() { command git -c user.name=Test -c user.email=test@example.com -c init.defaultBranch=main "${settings[@]}" "$@"; }
+git() { command git -c user.name=Test -c user.email=test@example.com -c init.defaultBranch=main "$@"; }
 `
 
 // fioJobs write two files, each block with a checksum, and read them back.
@@ -35,10 +35,9 @@ func fioJobs(mebibytes int) string {
 }
 
 // work has Linux untar src, keep it in git and run fio, all on the mount.
-func work(t *testing.T, edge lab.Endpoint, src source, fioMebibytes int, gitSettings ...string) {
+func work(t *testing.T, edge lab.Endpoint, src source, fioMebibytes int) {
 	t.Helper()
 	lab.RunGuest(t, git+edge.MountCommand()+`
-		settings=(`+strings.Join(gitSettings, " ")+`)
 		cd /mnt
 		`+untar+` <`+src.tarball+`
 		git init -q repo
@@ -100,7 +99,7 @@ func TestLinuxWorksOnAGoNFSHome(t *testing.T) {
 	src := newSource(t, sourceOptions{dirs: 2, filesPerDir: 5, owners: severalOwners, forGoNFS: true})
 	s := newSite(t, serveGoNFS(t, dir), usual)
 
-	work(t, s.Endpoint, src, 2, "-c", "core.createObject=rename") // or git makes hard links
+	work(t, s.Endpoint, src, 2)
 	edge := s.flushAndView()
 	requireIdentical(t, "the edge against the tarball", edge.under("src"), src.tree)
 	requireIdentical(t, "home against the edge", localTree(t, dir), edge)

@@ -160,11 +160,11 @@ func encodeCall(xid uint32, call oncrpc.Call) (record []byte) {
 }
 
 func resultsOf(reply []byte, xid uint32) ([]byte, error) {
-	const typeReply, maxVerifier = 1, 400
+	const typeReply, accepted, success, maxVerifier = 1, 0, 0, 400
 	d := xdr.NewDecoder(reply)
-	accepted := d.Uint32() == xid && d.Uint32() == typeReply && d.Uint32() == 0
+	header := [...]uint32{d.Uint32(), d.Uint32(), d.Uint32()}
 	_, _ = d.Uint32(), d.Opaque(maxVerifier)
-	if !accepted || d.Uint32() != 0 || d.Err() != nil {
+	if header != [...]uint32{xid, typeReply, accepted} || d.Uint32() != success || d.Err() != nil {
 		return nil, fmt.Errorf("the reply to call %x is %.32x", xid, reply)
 	}
 	return d.Rest(), nil

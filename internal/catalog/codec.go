@@ -178,6 +178,7 @@ func tenureID(c *codec, t *TenureID) {
 func (k *Custody) fields(c *codec) {
 	tenureID(c, &k.Primary)
 	number(c, &k.Epoch)
+	flag(c, &k.Cut)
 	list(c, &k.Keepers, func(c *codec, keeper *Keeper) {
 		tenureID(c, &keeper.TenureID)
 		flag(c, &keeper.Whole)

@@ -23,6 +23,8 @@ type Custody struct {
 	// Keepers, the primary among them, get every write.
 	Keepers []Keeper
 	Lapses  []Lapse
+	// Cut says that a truncate may have shortened a copy since the file was clean.
+	Cut bool
 }
 
 // Keeper is one copy of a file's unsent data.

@@ -139,8 +139,12 @@ func (h *hold) apply(ctx context.Context, change Change, data []byte) (Outcome, 
 		}
 		return Outcome{fsys.Delta{After: AttrWith(node, h.state(h.data))}, true}, err
 	}
-	if node.Queued.OpenData == 0 {
-		if node, err = h.edit(func(tx *catalog.Tx, node *catalog.Inode) error { return h.cover(tx, node, change.Who) }); err != nil {
+	cuts := change.Kind == Truncate && h.mesh != nil && change.Offset < h.data.State().Size
+	if node.Queued.OpenData == 0 || cuts && !node.Custody.Cut {
+		if node, err = h.edit(func(tx *catalog.Tx, node *catalog.Inode) error {
+			node.Custody.Cut = cuts || node.Custody.Cut && node.Queued.Data > 0
+			return h.cover(tx, node, change.Who)
+		}); err != nil {
 			return Outcome{}, err
 		}
 	}

@@ -254,7 +254,7 @@ func (h *hold) alignState(mirror fsys.NodeID) error {
 		// It may have taken a truncate that never ran here. With the size put
 		// back, it would pass for having what it cut off.
 		if _, err := h.edit(func(_ *catalog.Tx, node *catalog.Inode) error {
-			if keeper := node.Custody.Keeper(mirror); keeper != nil {
+			if keeper := node.Custody.Keeper(mirror); keeper != nil && node.Custody.Cut {
 				keeper.Whole = false
 			}
 			return nil

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -221,4 +222,44 @@ func TestChangeCutShortByALostQuorumLeavesTheCopiesAlike(t *testing.T) {
 	a.eventually("the repair is done", func() bool { return a.repairAll(a.ctx) })
 	a.keeps(id, "long")
 	b.keeps(id, "long")
+}
+
+// A mirror that is shorter than its primary is still whole, unless a truncate
+// may have made it so.
+func TestShorterMirrorStaysWholeWhileItIsAligned(t *testing.T) {
+	nodes := startNodes(t, 2, 1)
+	a, b := nodes[0], nodes[1]
+	appended, cut := a.put("answered"), a.put("answered")
+	shrink := a.change(cut, 6)
+	shrink.Kind = Truncate
+	_, err := a.Apply(a.ctx, shrink, nil)
+	a.ok(err)
+
+	// Two changes that were never answered reach one copy each.
+	ours, theirs := a.copyOf(appended), b.copyOf(cut)
+	defer ours.Release()
+	defer theirs.Release()
+	_, _, _, err = ours.Write([]byte(" and more"), 8, true, 0)
+	a.ok(err)
+	_, _, err = theirs.Truncate(0, 0)
+	a.ok(err)
+
+	for id, want := range map[fsys.FileID]bool{appended: true, cut: false} {
+		var whole atomic.Bool
+		whole.Store(!want)
+		b.rig(func(op mirrorOp) error {
+			if file, err := b.inode(id); err == nil && op.Kind == copyDirty {
+				whole.Store(file.Custody.Keeper(b.self).Whole)
+			}
+			return nil
+		})
+		h, err := a.hold(a.ctx, id, toWrite)
+		a.ok(err)
+		a.ok(h.align(b.Catalog.Tenure().TenureID, 0))
+		if h.release(); whole.Load() != want {
+			t.Errorf("file %d: while it was copied, whole was %v", id, !want)
+		}
+	}
+	b.keeps(appended, "answered and more")
+	b.keeps(cut, "answer")
 }

@@ -236,3 +236,19 @@ func TestFileRemovedWhileItsCreateClashesHoldsNothing(t *testing.T) {
 	s.flush()
 	s.homeHolds("f", "HOME")
 }
+
+// This is the way out that docs/consistency.md gives.
+func TestBothVersionsCanBeKeptByHand(t *testing.T) {
+	s := startSite(t, files{"f": "base"})
+	s.write(s.id("f"), 0, "EDGE")
+	s.putAtHome("f", "HOME")
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.holds("f", "EDGE")
+	s.put("f.edge", "EDGE")
+	s.rm("f")
+	s.fails(s.Flush(s.ctx, ""), ErrHeld)
+	s.ok(os.Rename(s.homePath("f"), s.homePath("f.home")))
+	s.flush()
+	s.homeHolds("f.edge", "EDGE")
+	s.homeHolds("f.home", "HOME")
+}

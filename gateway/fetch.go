@@ -16,10 +16,8 @@ import (
 	"github.com/nearside/nearside/remote"
 )
 
-const (
-	// maxBytesAhead bounds all of an export's read-ahead in flight.
-	maxBytesAhead = 128 << 20
-)
+// maxBytesAhead bounds all of an export's read-ahead in flight.
+const maxBytesAhead = 128 << 20
 
 // errDiverged says that home's file is not what a file with queued updates is
 // based on.
@@ -64,7 +62,7 @@ func (c call) startFetches(node *catalog.Inode, file *chunks.File, want []fsys.R
 			if c.fetches.bytes >= min(maxBytesAhead, c.gateway.cacheSize/4) {
 				break
 			}
-			piece = span(without(missing, fsys.Range{Start: roundDown(piece.Start, layout.ChunkSize) + layout.ChunkSize, End: fsys.MaxFileSize}))
+			piece = span(within(missing, fsys.Range{End: roundDown(piece.Start, layout.ChunkSize) + layout.ChunkSize}))
 		}
 		needed, missing = append(needed, c.startFetch(node, within(missing, piece))), without(missing, piece)
 	}
@@ -123,7 +121,7 @@ func (c call) fetch(node *catalog.Inode, missing []fsys.Range, when asked) error
 		return err
 	}
 	defer release()
-	if node, err = c.sameGeneration(node); err != nil {
+	if node, err = c.inodeOfGeneration(node.ID, node.Generation); err != nil {
 		return err
 	}
 	buf := buffers.Get(int(piece.Len()))
@@ -138,7 +136,7 @@ func (c call) fetch(node *catalog.Inode, missing []fsys.Range, when asked) error
 	if err != nil {
 		return c.noteIfLost(node.ID, when, err)
 	}
-	latest, err := c.sameGeneration(node)
+	latest, err := c.inodeOfGeneration(node.ID, node.Generation)
 	switch whole := len(data) == len(buf.Bytes); {
 	case err != nil:
 		return err
@@ -154,9 +152,9 @@ func (c call) fetch(node *catalog.Inode, missing []fsys.Range, when asked) error
 	return c.switchVersion(node.ID, home, when, piece.Start, data)
 }
 
-func (c call) sameGeneration(node *catalog.Inode) (*catalog.Inode, error) {
-	latest, err := c.inode(node.ID)
-	if err == nil && latest.Generation != node.Generation {
+func (c call) inodeOfGeneration(id fsys.FileID, generation uint64) (*catalog.Inode, error) {
+	latest, err := c.inode(id)
+	if err == nil && latest.Generation != generation {
 		err = chunks.ErrSuperseded
 	}
 	return latest, err

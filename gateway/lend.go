@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"golang.org/x/sync/errgroup"
@@ -60,14 +61,14 @@ func lacking(file *chunks.File, r fsys.Range) []fsys.Range {
 func (c call) gather(node *catalog.Inode, want fsys.Range, missing []fsys.Range, limit int64, buf []byte) error {
 	var holders errgroup.Group
 	shares := c.byHolder(node.ID, missing)
-	missed := make(chan struct{}, len(shares))
+	var missed atomic.Bool
 	for holder, ranges := range shares {
 		holders.Go(func() error {
 			whole := span(ranges)
 			lent := buffers.Get(int(whole.Len()))
 			defer lent.Release()
 			request := lending{File: node.ID, Generation: node.Generation, Ranges: ranges, Limit: limit, Who: c.who}
-			err := c.borrow(holder, request, lent.Bytes, func() { missed <- struct{}{} })
+			err := c.borrow(holder, request, lent.Bytes, &missed)
 			for _, r := range within(ranges, want) {
 				copy(window(buf, want.Start, r), window(lent.Bytes, whole.Start, r))
 			}
@@ -77,18 +78,18 @@ func (c call) gather(node *catalog.Inode, want fsys.Range, missing []fsys.Range,
 	_, here := shares[c.catalog.Self()]
 	c.readAhead(node, want, limit, here)
 	err := holders.Wait()
-	if err == nil && len(missed) > 0 {
+	if err == nil && missed.Load() {
 		c.readAhead(node, want, limit, true)
 	}
 	return err
 }
 
 // borrow gets bytes from their holder, or caches them here if that is away.
-func (c call) borrow(holder fsys.NodeID, request lending, into []byte, missed func()) error {
+func (c call) borrow(holder fsys.NodeID, request lending, into []byte, missed *atomic.Bool) error {
 	if holder != c.catalog.Self() {
 		wasMiss, _, err := c.calls.lend.Call(c.ctx, c.catalog.Mesh(), holder, request, nil, into)
 		if wasMiss {
-			missed()
+			missed.Store(true)
 		}
 		if !errors.Is(err, mesh.ErrUnreachable) && !errors.Is(err, custody.ErrElsewhere) {
 			return err
@@ -101,7 +102,7 @@ func (c call) borrow(holder fsys.NodeID, request lending, into []byte, missed fu
 // lendHere serves a lending from this node's store, and reports whether it had
 // to fetch.
 func (c call) lendHere(request lending, into []byte) (missed bool, err error) {
-	node, err := c.sameGeneration(&catalog.Inode{Attr: fsys.Attr{ID: request.File}, Generation: request.Generation})
+	node, err := c.inodeOfGeneration(request.File, request.Generation)
 	if err != nil {
 		return false, err
 	}
@@ -195,6 +196,6 @@ func (c call) fetchFromPeers(node *catalog.Inode, ranges []fsys.Range, into []by
 		_, _, err := c.calls.lend.Call(ctx, c.catalog.Mesh(), peer, request, nil, into)
 		return err == nil
 	})
-	latest, err := c.sameGeneration(node)
+	latest, err := c.inodeOfGeneration(node.ID, node.Generation)
 	return found && err == nil && latest.Home.Settled == node.Home.Settled
 }

@@ -7,7 +7,6 @@ import (
 	"time"
 
 	"github.com/nearside/nearside/internal/buffers"
-	"github.com/nearside/nearside/internal/catalog"
 	"github.com/nearside/nearside/internal/chunks"
 	"github.com/nearside/nearside/internal/custody"
 	"github.com/nearside/nearside/internal/fsys"
@@ -81,14 +80,8 @@ func (e *Export) serveLend(ctx context.Context, _ fsys.NodeID, request lending, 
 	return missed, buf, nil
 }
 
-// others lists the other nodes that are up and have a store.
-func (e *Export) others() (ids []fsys.NodeID) {
-	for _, m := range e.catalog.LastView().Members {
-		if m.Up && m.Node != e.catalog.Self() && m.Roles&catalog.Witness == 0 {
-			ids = append(ids, m.Node)
-		}
-	}
-	return ids
+func (e *Export) others() []fsys.NodeID {
+	return custody.Others(e.catalog.LastView(), e.catalog.Self())
 }
 
 func (e *Export) askOthers(ctx context.Context, ask func(context.Context, fsys.NodeID)) {

@@ -94,7 +94,7 @@ func (c call) readClean(node *catalog.Inode, offset int64, buf []byte, mayGather
 	if err != nil {
 		return 0, err
 	}
-	latest, err := c.sameGeneration(node)
+	latest, err := c.inodeOfGeneration(node.ID, node.Generation)
 	if err == nil && (latest.Queued.Data > 0 || latest.MTimeSet != node.MTimeSet) {
 		err = chunks.ErrSuperseded
 	}

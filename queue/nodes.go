@@ -81,10 +81,8 @@ func (q *Queue) serveUrging(ctx context.Context, _ fsys.NodeID, urged urging, _ 
 
 // toOthers starts call for each of the other nodes that has a queue.
 func (q *Queue) toOthers(view catalog.View, calls *sync.WaitGroup, call func(fsys.NodeID)) {
-	for _, m := range view.Members {
-		if m.Up && m.Node != q.catalog.Self() && m.Roles&catalog.Witness == 0 {
-			calls.Go(func() { call(m.Node) })
-		}
+	for _, node := range custody.Others(view, q.catalog.Self()) {
+		calls.Go(func() { call(node) })
 	}
 }
 

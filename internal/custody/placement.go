@@ -28,6 +28,16 @@ func Holders(view catalog.View) []fsys.NodeID {
 	return staying
 }
 
+// Others lists the nodes besides self that are up and have a store, leaving or not.
+func Others(view catalog.View, self fsys.NodeID) (ids []fsys.NodeID) {
+	for _, m := range view.Members {
+		if m.Up && m.Node != self && m.Roles&catalog.Witness == 0 {
+			ids = append(ids, m.Node)
+		}
+	}
+	return ids
+}
+
 func isUp(view catalog.View, node fsys.NodeID) bool {
 	m := view.Member(node)
 	return m != nil && m.Up
